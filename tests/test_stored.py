@@ -10,6 +10,7 @@ from convexsched.bench import report_rows
 
 V1 = Path(__file__).parent / "stored" / "v1"
 V2 = V1.with_name("v2")
+SECOND = V1.with_name("531f5cc")  # with the files in v2, what the second release wrote
 TIME = 10.11386901026593
 
 
@@ -53,3 +54,25 @@ def test_a_suite_of_policies_still_owns_its_folder_and_its_rows(tmp_path):
     row = done.rows.iloc[2]
     assert (row.kind, row.milliwatts, row.value) == ("policy", 0.5, 8900568.704733638)
     assert done.tables["throughput"]["method"].tolist() == ["optimum", "greedy", "mine:steady"] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "goal", "deadline", "value"),
+    [
+        ("schedule.csv", "time", None, 7.718390549280444),
+        ("schedule.json", "time", None, 7.718390549280444),
+        ("time.json", "time", None, 7.718390549280444),
+        ("throughput.json", "throughput", 8, 9000.0),
+        ("energy.json", "energy", 11, 0.011548807536401594),
+    ],
+)
+def test_the_second_releases_answers_are_still_optimal(name, goal, deadline, value):
+    problem, schedule = cs.load_problem(SECOND / "problem.toml"), cs.read_schedule(SECOND / name)
+    report = cs.verify(problem, schedule, goal=goal, deadline=deadline)
+    assert report.optimal
+    assert report.value == pytest.approx(value, rel=1e-12)
+
+
+def test_a_stored_simulation_still_gives_its_schedule():
+    schedule = cs.read_schedule(SECOND / "simulation.json")
+    assert cs.verify(cs.load_problem("paper-fig9"), schedule).feasible

@@ -11,7 +11,20 @@ import typer.main
 import convexsched as cs
 from convexsched.cli import app
 
-RELEASED = json.loads((Path(__file__).parent / "stored" / "v1" / "surface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted((Path(__file__).parent / "stored").glob("*/surface.json"))
+}
+
+
+def each(part):
+    """Run a test on each entry of this part of each release's surface."""
+    cases = [
+        pytest.param(name, released, id=f"{release}-{name}")
+        for release, surface in RELEASES.items()
+        for name, released in surface[part].items()
+    ]
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def spelled(parameter):
@@ -22,7 +35,7 @@ def spelled(parameter):
     return text + " (keyword)" * (parameter.kind is parameter.KEYWORD_ONLY)
 
 
-@pytest.mark.parametrize(("name", "released"), RELEASED["names"].items(), ids=RELEASED["names"])
+@each("names")
 def test_a_released_call_still_binds(name, released):
     module, _, last = name.rpartition(".")
     assert last in getattr(pkgutil.resolve_name(module), "__all__", [last])
@@ -33,26 +46,27 @@ def test_a_released_call_still_binds(name, released):
     now = list(map(spelled, parameters))
     # A default that was a sequence may now be None, which stands for it.
     now = [old if (old := text.replace("=None", "=Ellipsis")) in released else text for text in now]
-    positional = [text for text in released if not text.endswith("(keyword)")]
+    positional = [text for text in released if not text.endswith("(keyword)") and "**" not in text]
     assert now[: len(positional)] == positional
     assert set(released) <= set(now)
     assert all("=" in text or "**" in text for text in set(now) - set(released))
 
 
-@pytest.mark.parametrize("name", RELEASED["attributes"])
-def test_released_fields_and_methods_remain(name):
+@each("attributes")
+def test_released_fields_and_methods_remain(name, released):
     kind = pkgutil.resolve_name(name)
     present = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
-    assert set(RELEASED["attributes"][name]) <= present
+    assert set(released) <= present
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_released_flags_remain(command):
-    params = typer.main.get_command(app).commands[command].params
-    assert set(RELEASED["flags"][command]) <= {flag for param in params for flag in param.opts}
+@each("flags")
+def test_released_flags_remain(name, released):
+    params = typer.main.get_command(app).commands[name].params
+    assert set(released) <= {flag for param in params for flag in param.opts}
 
 
-def test_released_json_keys_remain():
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_json_keys_remain(release):
     problem = cs.load_problem("paper-fig9")
     solved = cs.solve(problem, "paper").to_dict()
     compared = cs.compare(problem, methods=["sweep"]).to_dict()
@@ -65,7 +79,8 @@ def test_released_json_keys_remain():
         "row": compared["rows"][0],
         "verify": verified,
         "violation": verified["violations"][0],
+        "energy": cs.min_energy(problem, 12).to_dict(),
+        "simulate": cs.simulate(problem, cs.online.Replan()).to_dict(),
     }
-    assert {name: set(keys) - set(now[name]) for name, keys in RELEASED["json"].items()} == {
-        name: set() for name in now
-    }
+    for name, keys in RELEASES[release]["json"].items():
+        assert set(keys) <= set(now[name]), name

@@ -11,7 +11,7 @@ ROOT = Path(cs.__file__).parent
 #: For each package, its parts from the lowest up. Parts in one set never import each other.
 LAYERS = {
     "": [
-        {"errors", "version"},
+        {"errors", "text", "version"},
         {"model"},
         {"proof"},
         {"methods"},

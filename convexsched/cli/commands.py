@@ -12,10 +12,10 @@ from convexsched.cli.console import FAILED, NUMERICAL, print_json, working
 from convexsched.files.problems import input_files
 from convexsched.methods.job import Probe
 from convexsched.methods.table import METHODS, searching_method
-from convexsched.model.text import si, text_table
 from convexsched.proof.goals import choose_goal
 from convexsched.tasks.results import Answer
 from convexsched.tasks.solve import optimise
+from convexsched.text import si, text_table
 
 
 @opt.with_limit_flags

@@ -12,7 +12,8 @@ from typing import Any
 import typer
 
 from convexsched.errors import ConvexSchedError, InfeasibleError, NumericalError
-from convexsched.tasks.results import FORMAT_VERSION, finite_or_none
+from convexsched.tasks.results import finite_or_none
+from convexsched.version import FORMAT_VERSION
 
 FAILED, BAD_INPUT, INFEASIBLE, NUMERICAL, INTERRUPTED = 1, 2, 3, 4, 130
 

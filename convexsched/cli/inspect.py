@@ -14,12 +14,13 @@ from convexsched.cli import options as opt
 from convexsched.cli.console import print_json, working
 from convexsched.cli.survey import Survey, survey
 from convexsched.errors import InvalidProblemError
-from convexsched.files.documents import FORMAT_VERSION, check_keys
+from convexsched.files.documents import check_keys
 from convexsched.files.traces.options import KEYS
 from convexsched.files.traces.samples import Samples
 from convexsched.files.traces.spans import spacing
-from convexsched.model.text import count, seconds, text_table
 from convexsched.plots.trace import plot_trace
+from convexsched.text import count, seconds, text_table
+from convexsched.version import FORMAT_VERSION
 
 Names = list[str] | None
 

@@ -15,8 +15,8 @@ from convexsched.errors import InvalidProblemError, suggest
 from convexsched.files.content import FilePath, as_path, decode, read_bytes
 from convexsched.files.units import Unit, parse_unit, split_quantity
 from convexsched.model.numerics import Array
+from convexsched.version import FORMAT_VERSION, readable
 
-FORMAT_VERSION = 1
 MAX_DOCUMENT_BYTES = 250_000_000
 
 
@@ -82,10 +82,10 @@ def check_keys(table: object, known: Collection[str], where: str) -> None:
 
 
 def check_version(version: object) -> None:
-    if type(version) not in (int, float) or version != FORMAT_VERSION:
+    if not readable(version):
         newer = isinstance(version, int) and version > FORMAT_VERSION
         raise InvalidProblemError(
-            f"format_version is {version!r}, but this release reads version {FORMAT_VERSION}"
+            f"format_version is {version!r}, but this release reads up to version {FORMAT_VERSION}"
             + ("; upgrade convexsched" if newer else "")
         )
 

@@ -10,7 +10,6 @@ from typing import Any
 from convexsched.errors import InvalidProblemError, suggest
 from convexsched.files.content import FilePath, as_path
 from convexsched.files.documents import (
-    FORMAT_VERSION,
     check_keys,
     check_version,
     inline_array,
@@ -29,8 +28,9 @@ from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Channel, Fading, PowerLaw
 from convexsched.model.limits import LIMITS, TIMED_LIMITS, Limit, make_limits
 from convexsched.model.problem import Problem
-from convexsched.model.text import seconds
 from convexsched.model.validation import is_number, positive, vector
+from convexsched.text import seconds
+from convexsched.version import FORMAT_VERSION
 
 EXAMPLES = ("paper-fig9", "paper-fig10")
 

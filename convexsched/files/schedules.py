@@ -12,7 +12,6 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import FilePath, as_path
 from convexsched.files.documents import (
-    FORMAT_VERSION,
     check_keys,
     check_version,
     inline_array,
@@ -28,6 +27,7 @@ from convexsched.files.units import lookup, si_unit
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST
+from convexsched.version import FORMAT_VERSION
 
 _NAMES = {
     "start": ("start", "from", "begin", "start_time", "start time", "t_start"),

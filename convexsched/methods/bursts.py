@@ -5,7 +5,7 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, Indices
-from convexsched.model.text import si
+from convexsched.text import si
 
 MOST_CYCLES = 5_000_000
 #: While it cycles, the battery stays this share clear of empty and full, to allow for rounding.

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.numerics import EPS, Array, from_zero, running_sum
-from convexsched.model.text import UNITS, count, si
 from convexsched.model.tunnels import Tunnels
 from convexsched.model.validation import is_number, positive, settle
+from convexsched.text import UNITS, count, si
 
 if TYPE_CHECKING:
     from convexsched.model.problem import Problem

@@ -12,8 +12,8 @@ from convexsched.model.channels import Channel, RateFunction, check_rate_functio
 from convexsched.model.custom import Custom
 from convexsched.model.limits import LIMITS, Limit, make_limits
 from convexsched.model.numerics import Array
-from convexsched.model.text import UNITS, count, si
 from convexsched.model.validation import is_number, settle
+from convexsched.text import UNITS, count, si
 
 Constraint = Limit | Custom
 _SPREAD = np.geomspace(1e-4, 1e4, 161)

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from convexsched.model.arrivals import steps
 from convexsched.model.channels import Channel, Fading, unfaded
 from convexsched.model.numerics import Array, from_zero, running_sum
-from convexsched.model.text import html_table, si, text_table
 from convexsched.model.validation import settle
+from convexsched.text import html_table, si, text_table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,13 +11,13 @@ from convexsched.model.grid import Grid
 from convexsched.model.limits import BufferSize
 from convexsched.model.problem import limit
 from convexsched.model.schedule import Schedule
-from convexsched.model.text import si
 from convexsched.model.validation import LARGEST, is_number
 from convexsched.online.events import Announcer, arrival_curve, events
 from convexsched.online.node import Node
 from convexsched.online.now import Now, Policy
 from convexsched.online.slots import margin, slot_end
 from convexsched.proof.goals import Bracket
+from convexsched.text import si
 
 MOST_SLOTS = 100_000_000
 #: After the last event, a policy has this many slots to send each further 1% of its queue.

@@ -9,16 +9,17 @@ from convexsched.errors import InfeasibleError, InvalidProblemError, NumericalEr
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule
-from convexsched.model.text import html_table, in_full, seconds, si, text_table
 from convexsched.model.validation import positive
 from convexsched.online.now import Policy
 from convexsched.online.run import PolicyError, run
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
 from convexsched.proof.replay import Replay, spill, storage_loss
-from convexsched.tasks.results import FORMAT_VERSION, Answer, finite_or_none
+from convexsched.tasks.results import Answer, finite_or_none
 from convexsched.tasks.solve import optimise
 from convexsched.tasks.verify import verify
+from convexsched.text import html_table, in_full, seconds, si, text_table
+from convexsched.version import FORMAT_VERSION
 
 _SLACK = 1e-9  # as `verify` allows
 _RTOL = 1e-6  # of the optimum

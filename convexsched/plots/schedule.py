@@ -14,11 +14,11 @@ from convexsched.model.events import build_grid
 from convexsched.model.numerics import Array, Mask, from_zero
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, power_at
-from convexsched.model.text import si_prefix
 from convexsched.model.validation import choice
 from convexsched.plots.style import LIMIT, MARK, OTHER, USED, finish_axes, new_axes
 from convexsched.proof.replay import Replay, replay, spill
 from convexsched.tasks.results import Answer
+from convexsched.text import si_prefix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

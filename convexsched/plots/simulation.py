@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 from convexsched.errors import InvalidProblemError
 from convexsched.model.events import build_grid
 from convexsched.model.schedule import until
-from convexsched.model.text import si
 from convexsched.online import Simulation
 from convexsched.plots.schedule import plot_schedule
 from convexsched.proof.goals import GOALS
+from convexsched.text import si
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

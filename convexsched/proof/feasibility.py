@@ -8,8 +8,8 @@ import numpy as np
 
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import EPS, Array, Indices, Mask, running_sum
-from convexsched.model.text import count, si
 from convexsched.proof.replay import Replay
+from convexsched.text import count, si
 
 #: The relative slack in any built-in rule that our own schedules are allowed: rounding, no more.
 OWN_TOLERANCE = 1e-12

@@ -15,7 +15,6 @@ from convexsched.model.grid import Grid
 from convexsched.model.limits import Deadlines
 from convexsched.model.problem import Problem, customs
 from convexsched.model.schedule import Schedule, until
-from convexsched.model.text import si
 from convexsched.model.tunnels import Tunnels
 from convexsched.model.validation import choice, positive
 from convexsched.proof import infeasibility
@@ -24,6 +23,7 @@ from convexsched.proof.feasibility import OWN_TOLERANCE, Violation, broken_rules
 from convexsched.proof.multipliers import at_tariff, from_schedule
 from convexsched.proof.padding import with_real_bits
 from convexsched.proof.replay import Replay, replay
+from convexsched.text import si
 
 if TYPE_CHECKING:
     from convexsched.proof.custom.evidence import Evidence
@@ -71,8 +71,21 @@ class Bracket(ABC):
         return self.bound if self.maximises else self.value
 
     @property
+    def origin(self) -> float:
+        """What values are measured from: for a time, when the first bit could be sent."""
+        return 0.0
+
+    def distance(self, lower: float, upper: float) -> float:
+        """The relative gap between two values of this goal, from its origin."""
+        return relative_gap(lower - self.origin, upper - self.origin)
+
+    def slack(self, value: float, share: float) -> float:
+        """This share of a value, from the goal's origin."""
+        return share * (value - self.origin)
+
+    @property
     def gap(self) -> float:
-        return relative_gap(self.lower, self.upper)
+        return self.distance(self.lower, self.upper)
 
     @property
     def idle(self) -> bool:

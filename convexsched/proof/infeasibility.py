@@ -10,9 +10,9 @@ from convexsched.model.arrivals import joules_before
 from convexsched.model.grid import Grid
 from convexsched.model.limits import Limit
 from convexsched.model.problem import Problem
-from convexsched.model.text import si
 from convexsched.proof.duality import Multipliers, missed_deadline, time_bound
 from convexsched.proof.multipliers import admissible
+from convexsched.text import si
 
 
 def require_all_bits(problem: Problem, grid: Grid) -> None:

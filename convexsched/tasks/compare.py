@@ -18,11 +18,12 @@ from convexsched.methods.table import METHODS, SOLVERS, Method, tolerance
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.channels import AWGN
 from convexsched.model.problem import Problem, require_problem
-from convexsched.model.text import count, html_table, si, text_table
 from convexsched.model.validation import choice
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
-from convexsched.tasks.results import FORMAT_VERSION, Answer, value_names
+from convexsched.tasks.results import Answer, value_names
 from convexsched.tasks.solve import optimise
+from convexsched.text import count, html_table, si, text_table
+from convexsched.version import FORMAT_VERSION
 
 _STATUS = {UnsupportedError: "skipped", InfeasibleError: "infeasible", NumericalError: "failed"}
 #: Beyond this many intervals, a solver runs only if it is named.

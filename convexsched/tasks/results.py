@@ -14,14 +14,13 @@ from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule
-from convexsched.model.text import count, html_table, in_full, seconds, si, text_table
 from convexsched.proof.certificate import Certificate, certificate
 from convexsched.proof.goals import Bracket, relative_gap
 from convexsched.proof.multipliers import harvest_prices, time_price
 from convexsched.proof.padding import padding
 from convexsched.proof.replay import spill, storage_loss
-
-FORMAT_VERSION = 1
+from convexsched.text import count, html_table, in_full, seconds, si, text_table
+from convexsched.version import FORMAT_VERSION
 
 
 def finite_or_none(value: float) -> float | None:

@@ -13,13 +13,14 @@ from convexsched.errors import (
 from convexsched.methods.table import SOLVERS, tolerance
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule, until
-from convexsched.model.text import html_table, in_full, si, text_table
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
 from convexsched.proof.lemmas import broken_lemmas
 from convexsched.proof.padding import padding
-from convexsched.tasks.results import FORMAT_VERSION, finite_or_none, value_names
+from convexsched.tasks.results import finite_or_none, value_names
 from convexsched.tasks.solve import optimise
+from convexsched.text import html_table, in_full, si, text_table
+from convexsched.version import FORMAT_VERSION
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from convexsched.bench.rows import FAULTS, STATUSES, Row
 from convexsched.files.output import write_atomic
-from convexsched.model.text import count, html_table, text_table
+from convexsched.text import count, html_table, text_table
 
 if TYPE_CHECKING:
     import pandas as pd

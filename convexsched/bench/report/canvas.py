@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from convexsched.files.documents import FORMAT_VERSION
+from convexsched.version import FORMAT_VERSION
 
 WIDTH, HEIGHT = 3.4, 2.3  # inches, without the legend
 

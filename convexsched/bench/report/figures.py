@@ -15,8 +15,8 @@ from convexsched.bench.report import statistics
 from convexsched.bench.report.canvas import STYLES, canvas, finish, marked_line, style
 from convexsched.bench.report.tables import VALUE_TABLES, heading, parameter_text, parameter_unit
 from convexsched.model.numerics import Array
-from convexsched.model.text import si_prefix
 from convexsched.proof.goals import GOALS
+from convexsched.text import si_prefix
 
 
 def make_figures(frame: pd.DataFrame, values: pd.DataFrame) -> Iterator[tuple[str, Figure]]:

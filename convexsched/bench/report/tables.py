@@ -11,10 +11,10 @@ import pandas as pd
 from convexsched.bench.markup import csv_line, csv_text, latex_text, markdown_text
 from convexsched.bench.report import statistics
 from convexsched.bench.rows import PARAMETERS
-from convexsched.files.documents import FORMAT_VERSION
 from convexsched.model.limits import LIMITS
-from convexsched.model.text import UNITS, si, si_prefix
 from convexsched.proof.goals import GOALS
+from convexsched.text import UNITS, si, si_prefix
+from convexsched.version import FORMAT_VERSION
 
 _TEXT = ("problem", "method")
 _HEADS = {

@@ -14,9 +14,8 @@ from typing import IO, Any
 
 from convexsched.bench.rows import Row, columns, digest, read_header, read_rows, row_line, rows_text
 from convexsched.errors import InvalidProblemError
-from convexsched.files.documents import FORMAT_VERSION
 from convexsched.files.output import write_atomic
-from convexsched.version import VERSION
+from convexsched.version import FORMAT_VERSION, VERSION, readable
 
 ROWS, RECORD = "rows.csv", "run.json"
 _OURS = (".written", "tables", "figures", ROWS, RECORD)
@@ -138,7 +137,7 @@ def _earlier_record(folder: Path, description: dict[str, Any]) -> dict[str, Any]
         return None
     try:
         record = json.loads(path.read_bytes())
-        sound = record["format_version"] == FORMAT_VERSION and isinstance(record["runs"], list)
+        sound = readable(record["format_version"]) and isinstance(record["runs"], list)
         changed = [c for c in _changes(record["description"], description) if c != "convexsched"]
         sound &= isinstance(record["environments"], dict)
     except (ValueError, KeyError, TypeError):

@@ -14,7 +14,6 @@ from convexsched.bench.suite.values import distinct, listed, read_values, text
 from convexsched.errors import InvalidProblemError, suggest
 from convexsched.files.content import FilePath, as_path
 from convexsched.files.documents import (
-    FORMAT_VERSION,
     check_keys,
     check_version,
     located,
@@ -25,6 +24,7 @@ from convexsched.methods.table import CONVEX, SOLVERS, tolerance
 from convexsched.model.validation import choice, positive
 from convexsched.online import POLICIES
 from convexsched.proof.goals import GOALS
+from convexsched.version import FORMAT_VERSION
 
 NAMES = (*OURS, "textbook")
 WITH_SOLVER = (*CONVEX, "textbook")

@@ -20,7 +20,7 @@ from convexsched.files.tables.cells import MISSING_WORDS, SINGLE, SPACES, is_emp
 from convexsched.files.tables.headings import folded, heading_unit, matches, unclear_time_unit
 from convexsched.files.tables.layout import Layout, find_layout, stranded_row
 from convexsched.files.tables.workbook import sheet_text
-from convexsched.model.text import count
+from convexsched.text import count
 
 MAX_TABLE_BYTES = 1_000_000_000
 

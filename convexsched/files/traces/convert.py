@@ -10,8 +10,8 @@ from convexsched.files.traces.samples import reminders, rises, screened
 from convexsched.files.traces.spans import Window, held_spans, instants
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import Array
-from convexsched.model.text import UNITS, count, seconds, si
 from convexsched.model.validation import LARGEST
+from convexsched.text import UNITS, count, seconds, si
 
 
 def to_arrivals(window: Window) -> Arrivals | Flow:

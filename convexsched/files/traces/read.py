@@ -35,8 +35,8 @@ from convexsched.files.traces.time_columns import (
 from convexsched.files.units import split_quantity
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import Array
-from convexsched.model.text import count
 from convexsched.model.validation import positive
+from convexsched.text import count
 
 _DECIMAL = 'set decimal = "." or ","'
 

@@ -16,7 +16,7 @@ from convexsched.files.times.clock import Clock
 from convexsched.files.traces.options import Options
 from convexsched.files.units import Unit
 from convexsched.model.numerics import Array
-from convexsched.model.text import count
+from convexsched.text import count
 
 _NINES = [float(f"{'9' * whole}.{'9' * part}") for whole in range(2, 10) for part in range(5)]
 _LOW = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 9990, 9998, 32767, 32768, 2**31)]

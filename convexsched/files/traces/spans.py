@@ -12,7 +12,7 @@ from convexsched.files.tables.boundaries import Indices
 from convexsched.files.times.clock import Start, time_zeros
 from convexsched.files.traces.samples import Samples, without_blanks
 from convexsched.model.numerics import Array
-from convexsched.model.text import seconds
+from convexsched.text import seconds
 
 _DAY = 86400.0
 _YEAR = 365.25 * _DAY

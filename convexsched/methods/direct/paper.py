@@ -13,7 +13,7 @@ from convexsched.methods.direct.finish import even_finish
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import EPS, Array
 from convexsched.model.schedule import Schedule, merged
-from convexsched.model.text import si
+from convexsched.text import si
 
 
 @dataclass(frozen=True)

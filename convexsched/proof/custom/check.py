@@ -13,7 +13,6 @@ from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, from_zero
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, merged, power_at
-from convexsched.model.text import si
 from convexsched.proof.custom.building import BATTERY, DUTY, POWER, QUEUE, RATE, Constraints
 from convexsched.proof.custom.comparisons import cap, sides, with_domain
 from convexsched.proof.custom.scaling import ASSUMED_REACH, Scaled, scaled
@@ -21,6 +20,7 @@ from convexsched.proof.duality import ROUNDING
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.padding import with_real_bits
 from convexsched.proof.replay import replay
+from convexsched.text import si
 
 #: No repair knows a custom constraint, so it holds only as well as a solver can keep it.
 CUSTOM_TOLERANCE = 1e-7

@@ -10,7 +10,6 @@ from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, until
-from convexsched.model.text import count, si
 from convexsched.proof.custom.bound import Objective, best_score
 from convexsched.proof.custom.building import POWER, RATE, Constraints, box
 from convexsched.proof.custom.check import Finder, broken_customs
@@ -19,6 +18,7 @@ from convexsched.proof.custom.ranges import ranges
 from convexsched.proof.custom.scaling import Scaled
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import Bracket, relative_gap
+from convexsched.text import count, si
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from convexsched.methods.convex.custom.engine import ASSUMING_FROM, ATTEMPTS, Cu
 from convexsched.methods.convex.custom.prices import harvest_prices
 from convexsched.methods.convex.custom.program import Solution
 from convexsched.methods.job import Outcome
-from convexsched.model.text import si
+from convexsched.text import si
 
 
 def close_at_deadline(engine: CustomEngine) -> Outcome:

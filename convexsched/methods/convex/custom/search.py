@@ -12,7 +12,7 @@ from convexsched.methods.convex.custom.horizons import Fate, Sample
 from convexsched.methods.convex.custom.prices import harvest_prices
 from convexsched.methods.convex.custom.program import Solution
 from convexsched.methods.job import Outcome, Probe
-from convexsched.model.text import count, si
+from convexsched.text import count, si
 
 _MOST_PROBES = 1000
 _MOST_UNDECIDED = 5

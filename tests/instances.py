@@ -172,6 +172,65 @@ def random_node(seed, most=15, mains=False):
     ), finish
 
 
+DAY, UNIX = 86400.0, 1.7e9
+
+
+def random_sensor(seed):
+    """A solar sensor at real scale, in SI units, and the end of its trace. It may be infeasible.
+
+    It runs for a day to a week on a panel of 10 uW to 100 mW, with readings of 12 bytes or more and
+    1 to 60 mW of circuit power. One in four is on a Unix clock.
+    """
+    rng = np.random.default_rng([seed, 3])
+    has = {name: rng.random() < 0.4 for name in NODE}
+    origin = UNIX + rng.integers(DAY) if seed % 4 == 3 else 0.0
+    span, step = rng.integers(1, 8) * DAY, rng.choice([600, 900, 1800, 3600])
+    times = np.arange(0, span + 1, step)
+    # The sine is not quite zero at dawn, so the day opens with a glimmer, as in users' own traces.
+    sun = np.maximum(-np.cos(2 * np.pi * times[:-1] / DAY), 0.0) ** rng.choice([1, 1, 3])
+    clouds = rng.uniform(rng.choice([0.05, 0.5, 1]), 1, len(sun))
+    powers = spread(rng, 1e-5, 0.1) * sun * clouds
+    daily = powers.sum() * step * DAY / span
+    initial = daily * spread(rng, 1e-3, 1) * (rng.random() < 0.4)
+    if rng.random() < 0.8:
+        energy = cs.Flow(origin + times, powers, initial)
+    else:
+        energy = cs.Arrivals(origin + times, np.append(initial, powers * step))
+
+    period = rng.choice([600, 900, 3600, 6 * 3600, DAY])
+    readings = np.arange(rng.choice([0, rng.uniform(0, period / 2)]), span - period / 4, period)
+    bits = 8.0 * rng.choice([12, 12, 51, int(spread(rng, 12, 1e5))])
+    data = cs.Arrivals(origin + readings, np.full(len(readings), bits))
+    bandwidth, noise = rng.choice([125e3, 250e3, 2e6]), spread(rng, 1e-6, 1e-2)
+    channel = cs.AWGN(bandwidth, noise)
+    if has["fading"]:
+        changes = np.append(0, origin + np.arange(3600, span, 3600))
+        gains = rng.exponential(1, len(changes)) * (rng.random(len(changes)) > 0.05)
+        channel = cs.Fading(bandwidth, noise, changes, gains)
+
+    limits = {
+        "battery": cs.BatteryCapacity(daily * spread(rng, 0.01, 3)),
+        "loss": cs.StorageEfficiency(rng.uniform(0.6, 0.98)),
+        "peak": cs.PeakPower(spread(rng, 1e-3, 0.1)),
+        "delay": cs.MaxDelay(spread(rng, 600, 2 * DAY)),
+        "buffer": cs.BufferSize(bits * int(spread(rng, 4, 400))),
+    }
+    chosen = [limit for name, limit in limits.items() if has[name]]
+    circuit = cs.CircuitPower(spread(rng, 1e-3, 0.06))
+    return cs.Problem(energy, data, channel, [*chosen, circuit]), origin + span
+
+
+def for_goal(problem, finish, goal, seed):
+    """A problem and its deadline for a goal. Half of those for throughput have a backlog."""
+    if goal != "throughput":
+        return problem, finish if goal == "energy" else None
+    start = problem.energy.times[0]
+    if seed // 4 % 2:
+        kept = [c for c in problem.constraints if not isinstance(c, cs.MaxDelay | cs.BufferSize)]
+        problem = cs.Problem(problem.energy, None, problem.channel, kept)
+    return problem, start + (finish - start) * (0.3, 0.7, 1.0)[seed % 3]
+
+
 def _harvest_at(energy, time):
     """The lump that arrives at a time, and the watts that flow from it."""
     if isinstance(energy, cs.Flow):

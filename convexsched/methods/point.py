@@ -27,6 +27,8 @@ class Point:
     multipliers: Multipliers
     #: Watts that it costs the battery. Given where that, and not the draw, is what must be kept.
     spent: Array | None = None
+    #: With modes, the share of each interval (a row) that is spent in each mode (a column).
+    shares: Array | None = None
 
     def plan(self) -> Plan:
         """The answer, brought within the limits."""

@@ -10,12 +10,14 @@ from typing import Any
 from convexsched.errors import InvalidProblemError
 from convexsched.files.times.clock import Start, parse_start, parse_zone
 from convexsched.files.times.from_text import ORDERS
-from convexsched.files.units import Unit, parse_quantity, parse_unit
+from convexsched.files.units import Unit, parse_quantity, parse_unit, split_quantity
 from convexsched.model.validation import LARGEST, choice, is_number, positive
 
 NUMBER_FORMATS = ("elapsed", "unix", "spreadsheet")
 
 FORMATS = ("epw", "tmy3", "pvgis", "nsrdb", "cams", "srml", "surfrad")
+
+OPEN = "?"  #: the value of a key that ``inspect`` leaves for the user to fill in
 
 _TIMING = ("time_column", "time_format", "timezone")
 _LAYOUT = ("where", "decimal", "delimiter", "skip_rows", "sheet")
@@ -54,19 +56,27 @@ class Options:
     combine: str | None = None
     format: str | None = None
     initial: float | None = None
+    sent_power: float | None = None
 
     @property
     def held(self) -> bool:
         """Whether each value holds over a span of time."""
-        return self.kind in ("rate", "flow")
+        return self.kind not in ("amount", "total")
 
 
-KEYS = tuple(field.name for field in fields(Options))
+_ALL = [field.name for field in fields(Options)]
+KEYS = tuple(key for key in _ALL if key != "sent_power")
+GAIN_KEYS = tuple(key for key in _ALL if key not in ("amount", "format", "initial", "negative"))
 
 
-def parse_options(keys: Mapping[str, Any]) -> Options:
-    """Keys that are None are taken as not given."""
+def parse_options(keys: Mapping[str, Any], *, gains: bool = False) -> Options:
+    """Keys that are None are taken as not given. With ``gains`` they are those of [fading]."""
     given = {key: value for key, value in keys.items() if value is not None}
+    if left := [key for key, value in given.items() if isinstance(value, str) and value == OPEN]:
+        raise InvalidProblemError(f'fill in {" and ".join(left)}, which inspect left as "{OPEN}"')
+    if "kind" in given:
+        kinds = ("gain", "loss") if gains else ("amount", "rate", "flow", "total")
+        choice(given["kind"], "kind", kinds)
     for one, others in _CONFLICTS.items():
         if one in given and (found := [key for key in others if str(given.get(key, 0)) != "0"]):
             raise InvalidProblemError(f"{one} and {found[0]} cannot both be set; remove one")
@@ -76,12 +86,13 @@ def parse_options(keys: Mapping[str, Any]) -> Options:
         if given.get("time_unit", "s") != "s" and is_number(given.get(key)) and given[key]:
             raise InvalidProblemError(f"{key} may be in seconds or in time_unit; write its unit")
     options = Options(**{key: _PARSERS.get(key, _same)(value, key) for key, value in given.items()})
-    if options.format and options.kind == "amount":
+    if (gains or options.format) and options.kind == "amount":  # each holds over its span
         options = replace(options, kind="rate")
     kind, several = options.kind, len(options.column or ()) > 1
     for wrong, cause in (
         (kind != "amount" and "amount" in given, f'kind = "{kind}" needs a column, not amount'),
         (kind != "flow" and "initial" in given, 'initial needs kind = "flow"'),
+        (kind == "loss" and options.sent_power, "a loss needs no sent_power; remove one of them"),
         (kind == "total" and (several or options.format), "a total is one column of a plain table"),
         (several != ("combine" in given), 'a list in column goes with combine, "sum" or "product"'),
         (
@@ -144,6 +155,13 @@ def _where(value: object, key: str) -> dict[str | int, str | float]:
     )
 
 
+def _sent_power(value: object, key: str) -> float:
+    number, unit = split_quantity(value, key)
+    if not unit and not 0 < number <= 1:
+        raise InvalidProblemError(f'{key} may be in decibels; write its unit, as "{number:g} dBm"')
+    return positive(parse_quantity(value, "power", key), key)
+
+
 def _time_format(value: object, key: str) -> str:
     if not isinstance(value, str) or "%" not in value:
         return choice(value, key, (*ORDERS, *NUMBER_FORMATS))
@@ -162,7 +180,6 @@ _PARSERS: dict[str, Callable[[object, str], Any]] = {
     "time_column": _columns,
     "column": _columns,
     "step": parse_span,
-    "kind": _one_of("amount", "rate", "flow", "total"),
     "unit": _text,
     "time_unit": _text,
     "negative": _one_of("error", "clip"),
@@ -181,4 +198,5 @@ _PARSERS: dict[str, Callable[[object, str], Any]] = {
     "combine": _one_of("sum", "product"),
     "format": _one_of(*FORMATS),
     "initial": lambda value, key: positive(parse_quantity(value, "energy", key), key, or_zero=True),
+    "sent_power": _sent_power,
 }

@@ -1,22 +1,20 @@
 """The goals that have a deadline: one program, with no search."""
 
-from typing import cast
+from typing import Any, cast
 
-from convexsched.methods.engine import Engine
+from convexsched.methods.engine import BaseEngine
 from convexsched.methods.job import Outcome
 from convexsched.methods.point import Aim
 
 
-def close_at_deadline(engine: Engine) -> Outcome:
+def close_at_deadline(engine: BaseEngine[Any, Any]) -> Outcome:
     """Solve until the bracket is within ``rtol``, or raise."""
     bracket = engine.bracket
-    for point, _ in engine.attempts(bracket.trimmed, cast(Aim, bracket.name)):
-        if point is not None:
-            bracket.prove(point.multipliers)
-            engine.offer(plan := point.plan())
-            engine.polish(point, plan)
-        if bracket.run is None:
-            engine.examine_deadlines(bracket.trimmed)
-        elif bracket.gap <= engine.job.rtol:
-            return engine.outcome()
-    raise engine.failure()
+    cut = engine.cut(bracket.deadline)
+    for found, _ in engine.attempts(cut, cast(Aim, bracket.name)):
+        if found is not None:
+            engine.learn(found)
+        if engine.closed:
+            break
+        engine.examine(cut)
+    return engine.conclude()

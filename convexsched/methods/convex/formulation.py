@@ -12,11 +12,12 @@ import cvxpy as cp
 import numpy as np
 
 from convexsched.errors import InvalidProblemError, UnsupportedError
+from convexsched.methods.convex.balances import Balance, battery, numbers, queue
 from convexsched.methods.convex.solvers import Program
 from convexsched.methods.point import Aim, Point
 from convexsched.model.channels import AWGN, PowerLaw
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Mask, from_zero
+from convexsched.model.numerics import Array, Mask
 from convexsched.proof.multipliers import admissible
 
 
@@ -50,10 +51,18 @@ class Formulation:
             extra = cp.Variable(nonneg=True)
             self.drawn, rate = self.drawn + extra * last, rate + extra * (per_joule * last)
         self.rate = rate
-        self._battery()
-        objective = self._queue(aim)
+        self.battery = None if grid.mains else self._battery()
+        share = cp.Variable() if aim == "deadlines" else 1.0
+        final = (-math.inf, math.inf if aim == "finish" else None)
+        sent = cp.multiply(length * self.bit_rate, rate)
+        self.queue = queue(grid, sent, self.bit_rate * self.second, final=final, share=share)
+        objective = self.queue.final / self.queue.unit
         if aim == "energy":
             objective = self.span @ self.drawn
+        elif aim == "deadlines":
+            objective = -share * len(grid)
+            self.constraints += [share <= 2, share >= 0]
+        self.constraints += self.queue.constraints
         self.program = Program(cp.Minimize(weight * objective), self.constraints)
 
     def _radio(self, typical: Array, asleep: Mask) -> tuple[Any, Any, Any]:
@@ -103,97 +112,46 @@ class Formulation:
             nats * (g.bits_per_nat / self.bit_rate),
         )
 
-    def _battery(self) -> None:
-        """Add the energy balance."""
-        grid, joule = self.grid, self.watt * self.second
-        if grid.mains:
-            return
-        # More than could ever be spent would only upset the scaling.
+    def _battery(self) -> Balance:
+        grid, spent = self.grid, self.drawn
         most = 1e4 * self.watt if self.aim == "energy" else np.inf
-        ample = 2 * min(grid.peak + grid.circuit, most) * (grid.end[-1] - grid.start)
-        if self.aim == "endless":
-            ample += np.inf
-        harvest, inflow = np.minimum(grid.harvest, ample), np.minimum(grid.inflow, ample)
-        spent = self.drawn
+        ample = 2 * min(grid.peak + grid.circuit, most) * (grid.end[-1] - grid.start[0])
         if grid.lossy:
             spent = cp.Variable(len(grid))
             self.constraints += [
                 spent >= grid.kept * self.drawn,
                 spent >= self.drawn - cp.multiply(grid.spared / self.watt, self.duty),
             ]
-        stored = cp.Variable(len(grid))
-        left = stored + inflow / joule - cp.multiply(self.span, spent)
-        self.solvent = -left <= 0
-        self.carry = stored - _previous(left) <= harvest / joule
-        self.constraints += [self.solvent, self.carry]
-        if (rows := np.flatnonzero(np.cumsum(harvest + inflow) > grid.capacity)).size:
-            self.constraints.append(stored[rows] <= grid.capacity / joule)
-
-    def _queue(self, aim: Aim) -> Any:
-        """Add the data balance and the deadlines. Returns the objective."""
-        grid, bit, last = self.grid, self.bit_rate * self.second, self.grid.last_packet
-        self.due = np.zeros(0, dtype=int)
-        if grid.due is not None:
-            falls_due = grid.due > from_zero(grid.due[:-1])
-            falls_due[-1] &= aim != "finish"
-            self.due = np.flatnonzero(falls_due)
-        # After the last packet and the last deadline only the sum of the bits matters.
-        size = int(self.due.max(initial=last)) + 1
-        sent = cp.multiply(self.span, self.rate)
-        load = cp.Variable() if aim == "deadlines" else 1.0
-        arriving = load * (grid.packets[:size] / bit)
-        waiting = cp.Variable(size)
-        left = waiting - sent[:size]
-        self.backlog = _previous(left) + arriving <= waiting
-        self.constraints.append(self.backlog)
-        if last:
-            self.constraints.append(waiting[1 : last + 1] >= arriving[1 : last + 1])
-        if self.due.size:
-            self.on_time = left[self.due] <= load * (grid.backlog[self.due] / bit)
-            self.constraints.append(self.on_time)
-        self.final_worth = float(aim not in ("deadlines", "energy"))
-        self.unsent = left[-1] - cp.sum(sent[size:]) if size < len(grid) else left[-1]
-        if aim != "deadlines":
-            return self.unsent
-        self.constraints += [load <= 2, load >= 0]
-        return -load * len(grid)
+        spent = cp.multiply(grid.length * self.watt, spent)
+        ample = math.inf if self.aim == "endless" else ample
+        found = battery(grid, spent, self.watt * self.second, ample=ample)
+        self.constraints += found.constraints
+        return found
 
     def point(self) -> Point | None:
         """What the solver left in the variables, if it left numbers."""
         grid = self.grid
-        duals = [self.backlog, *([self.on_time] if self.due.size else [])]
         with np.errstate(all="ignore"):
-            found = [self.power.value, self.duty.value, self.drawn.value, self.rate.value]
-            found += (
-                [np.zeros(len(grid))] * 2
-                if grid.mains
-                else [self.solvent.dual_value, self.carry.dual_value]
-            )
-            found += [self.unsent.value, *(item.dual_value for item in duals)]
-        if any(values is None for values in found):
-            return None
-        power, duty, drawn, rate, price, carry, unsent, backlog, *due = (
-            np.nan_to_num(np.ravel(values).astype(float), posinf=0.0, neginf=0.0)
-            for values in found
-        )
-        price[:-1] += carry[1:]
-        worth = np.full(len(grid), self.final_worth * self.weight)
-        worth[: len(backlog) - 1] = backlog[1:]
-        if due:
-            worth[self.due] += due[0]
+            found = [x.value for x in (self.power, self.duty, self.drawn, self.rate)]
+            found.append(self.queue.final.value)
+            if any(x is None for x in (*found, *(row.dual_value for row in self.constraints))):
+                return None
+            power, duty, drawn, rate, unsent = map(numbers, found)
+            price = np.zeros(len(grid)) if self.battery is None else self.battery.prices()
+            counts = self.aim not in ("deadlines", "energy")
+            worth = self.queue.prices(counts * self.weight / self.queue.unit)
         burst, rate = grid.thrifty_power, np.maximum(rate, 0.0) * self.bit_rate
         if self.trades:
             burst = self._burst(power * self.watt, rate, np.maximum(duty, 1e-100))
-        bit, per_joule = self.bit_rate * self.second, self.bit_rate / self.watt
         # The objective is in bits, or in joules for least energy.
-        unit = self.weight * (per_joule if self.aim == "energy" else 1.0)
-        multipliers = admissible(grid, price * (per_joule / unit), worth / unit)
+        unit = self.second * (self.watt if self.aim == "energy" else self.bit_rate) / self.weight
+        multipliers = admissible(grid, price * unit, worth * unit)
         drawn = np.maximum(drawn, 0.0) * self.watt
         spent = None
         if grid.lossy and self.aim != "energy":
             spared = grid.spared * np.clip(duty, 0.0, 1.0)
             spent = np.maximum(grid.kept * drawn, drawn - spared)
-        return Point(grid, drawn, burst, float(unsent[0]) * bit, multipliers, spent)
+        return Point(grid, drawn, burst, float(unsent[0]), multipliers, spent)
 
     def _burst(self, power: Array, rate: Array, duty: Array) -> Array:
         """The least power that gives each mean rate in the solver's own time on."""
@@ -201,11 +159,6 @@ class Formulation:
         radiated = np.clip(power / duty, 0.0, grid.peak)
         needed = grid.power(np.minimum(rate / duty, grid.rate(radiated)))
         return np.clip(needed, 1e-9 * self.watt, grid.peak)
-
-
-def _previous(values: Any) -> Any:
-    """Each interval's predecessor, with zero for the first."""
-    return cp.hstack([np.zeros(1), values[:-1]]) if values.size > 1 else np.zeros(1)
 
 
 def _typical_power(grid: Grid, aim: Aim, guide: Point | None) -> Array:

@@ -1,7 +1,9 @@
 """Which solvers there are, how each is set up, and how one is run."""
 
 import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -15,6 +17,45 @@ from convexsched.proof.custom.quiet import quietly
 _LONG_SOLVE = 2000
 
 _ECOS_INTERRUPTED, _ECOS_STALLED, _ECOS_INACCURATE = -4, (-1, -2, -3), 10  # its exit flags
+
+#: Multiples of the unit of time. A solve that fails in one mostly succeeds in another.
+_STRETCHES = (1.0, 2.3, 0.41, 5.7, 0.13, 17.0)
+#: Multiples of the objective. ECOS stalls far less when its final duals are large.
+_WEIGHTS = {"ECOS": (100.0, 3000.0, 10.0, 1000.0, 1.0, 30000.0)}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """How to scale one of several tries at the same program."""
+
+    number: int = 0
+    stretch: float = 1.0  #: multiplies the unit of time
+    weight: float = 1.0  #: multiplies the objective
+
+    @property
+    def guided(self) -> bool:
+        """Whether to scale by an earlier answer. That can mislead, so some tries go without."""
+        return self.number not in (2, 5)
+
+
+class Solver:
+    """One of cvxpy's solvers, which tries a program again in other units for as long as asked."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.seconds, self._least_effort = name, 0.0, 0
+
+    def solves(
+        self, formulate: Callable[[Attempt], Any], size: int, first: int = 0
+    ) -> Iterator[tuple[Any, str]]:
+        """Points and statuses, from models of ``size`` intervals with `program` and `point()`."""
+        weights = _WEIGHTS.get(self.name, [1.0] * len(_STRETCHES))
+        for number in range(first, len(_STRETCHES)):
+            model = formulate(Attempt(number, _STRETCHES[number], weights[number]))
+            status, seconds = run(model.program, self.name, max(number, self._least_effort), size)
+            self.seconds += seconds
+            yield (model.point() if status.startswith(("optimal", "user_limit")) else None), status
+            if self.name == "CLARABEL" and status != "optimal":
+                self._least_effort = 1  # its quick settings would stall at the next horizon too
 
 
 @cache

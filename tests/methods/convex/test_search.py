@@ -12,6 +12,7 @@ from convexsched.methods.convex.formulation import Formulation
 
 FIG9 = cs.load_problem("paper-fig9")
 T9 = 9.500117368504641
+honest = solvers.run
 
 
 @pytest.mark.parametrize("solver", INSTALLED)
@@ -78,9 +79,9 @@ def test_settings_that_stalled_are_not_tried_at_the_next_horizon(monkeypatch):
 
     def run(program, solver, effort, size):
         efforts.append(effort)
-        return solvers.run(program, solver, effort, size) if effort else ("SolverError", 0.0)
+        return honest(program, solver, effort, size) if effort else ("SolverError", 0.0)
 
-    monkeypatch.setattr("convexsched.methods.convex.engine.run", run)
+    monkeypatch.setattr("convexsched.methods.convex.solvers.run", run)
     assert cs.solve(FIG9, "bisection").completion_time == pytest.approx(T9, rel=1e-6)
     assert efforts.count(0) == 1
 
@@ -90,16 +91,18 @@ def test_a_newton_step_whose_solve_fails_is_tried_again(monkeypatch):
     horizons = len(cs.solve(problem, "newton").history)
 
     def run(*arguments):
-        return ("SolverError", 0.0) if next(failures) else solvers.run(*arguments)
+        return ("SolverError", 0.0) if next(failures) else honest(*arguments)
 
-    monkeypatch.setattr("convexsched.methods.convex.engine.run", run)
+    monkeypatch.setattr("convexsched.methods.convex.solvers.run", run)
     assert 1 < len(cs.solve(problem, "newton").history) <= horizons
 
 
 @pytest.mark.parametrize("extra", [cs.MaxDelay(20), cs.Custom("cap", lambda m: m.power <= 1)])
 def test_a_false_claim_of_infeasibility_is_not_believed(monkeypatch, extra):
-    for route in ("convexsched.methods.convex", "convexsched.methods.convex.custom"):
-        monkeypatch.setattr(f"{route}.engine.run", lambda *_: ("infeasible", 0.0))
+    for route in ("solvers", "custom.engine"):
+        monkeypatch.setattr(
+            f"convexsched.methods.convex.{route}.run", lambda *_: ("infeasible", 0.0)
+        )
     with pytest.raises(cs.NumericalError):
         cs.solve(constrained(FIG9, extra), "newton")
 

@@ -16,7 +16,8 @@ from convexsched.methods.convex.custom.program import (
     Task,
 )
 from convexsched.methods.convex.custom.schedules import schedules
-from convexsched.methods.convex.engine import STRETCHES, WEIGHTS
+from convexsched.methods.convex.solvers import _STRETCHES as STRETCHES
+from convexsched.methods.convex.solvers import _WEIGHTS as WEIGHTS
 from convexsched.methods.convex.solvers import Program, run
 from convexsched.methods.job import Job, Outcome
 from convexsched.model.channels import PowerLaw

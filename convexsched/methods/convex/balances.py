@@ -1,0 +1,186 @@
+"""The battery and the queue as cvxpy constraints, whose duals are the prices λ and the worths w.
+
+Every convex program is made of these two: one link's, with or without a user's rules, and a
+network's. Expressions come and go in SI units, and ``unit`` only brings the numbers near one.
+
+By default a balance is an inequality, so the program may waste energy or send bits that are not
+there. Neither can improve the package's own objectives, and it leaves a solver an interior. What
+reads a level, as a user's rule does, needs it ``exact``.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from convexsched.model.grid import Grid
+from convexsched.model.numerics import Array, Indices, Mask, from_zero
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """A store of joules or of bits."""
+
+    level: Any  #: what it holds at the end of each interval that has a row
+    final: Any  #: and at the horizon
+    rows: list[tuple[Indices, Any]]  #: the constraints whose duals add up to its prices, and where
+    bounds: list[Any]
+    unit: float
+    size: int
+
+    @property
+    def constraints(self) -> list[Any]:
+        return [row for _, row in self.rows] + self.bounds
+
+    def prices(self, rest: float = 0.0) -> Array:
+        """What a joule or a bit is worth to the objective in each interval, once it is solved.
+
+        ``rest`` is what the objective itself pays for ``final``. It prices intervals with no row.
+        """
+        prices = np.where(np.arange(self.size) < self.level.size, 0.0, rest)
+        for where, row in self.rows:
+            prices[where] += numbers(row.dual_value) / self.unit
+        return prices
+
+
+def battery(
+    grid: Grid,
+    spent: Any,
+    unit: float,
+    *,
+    gained: Any = None,
+    exact: bool = False,
+    ample: float = math.inf,
+) -> Balance:
+    """The energy balance, if each interval costs the battery ``spent`` joules.
+
+    ``gained`` joules reach it beside the grid's own inflow. No more than ``ample`` are worth
+    spending in all, and to show a solver more would only upset its scaling.
+    """
+    size, inflow, capacity = len(grid), grid.inflow, grid.capacity
+    retained, reserve = np.ones(size), np.zeros(size)
+    opening, closing = _silent_levels(grid, retained)
+    top = np.minimum(closing, capacity)
+    spills_lump, spills_flow, live = opening > capacity, closing > capacity, grid.affordable > 0
+    floor = np.maximum(reserve, top - ample)
+    base = _base(floor, top, unit)
+    if gained is not None:  # then silence no longer leaves the most
+        top, spent = np.full(size, capacity), spent - gained
+        live, spills_flow = np.full(size, True), top < math.inf
+        spills_lump = spills_flow & (grid.harvest > 0)
+    above, bounds = _state(floor, base, top, unit)
+
+    used = above + (spent / unit)
+    carried = used - _shifted(retained) @ above
+    supply = grid.harvest + inflow + _shifted(retained) @ base - base
+    wastes = spills_lump | spills_flow | (grid.spared > 0) | (not exact)
+    rows = []
+    if (k := np.flatnonzero(live & wastes)).size:
+        rows.append((k, _at(carried, k) <= np.minimum(supply, 2 * ample)[k] / unit))
+    if (k := np.flatnonzero(live & ~wastes)).size:
+        rows.append((k, _at(carried, k) == supply[k] / unit))
+    if (k := np.flatnonzero(live & spills_lump)).size:
+        rows.append((k, _at(used, k) <= np.minimum(capacity + inflow - base, 2 * ample)[k] / unit))
+    if (k := np.flatnonzero(spills_flow & (top > floor))).size:
+        bounds.append(_at(above, k) <= (capacity - base[k]) / unit)
+    level = base + unit * above
+    return Balance(level, level[-1], rows, bounds, unit, size)
+
+
+def _silent_levels(grid: Grid, retained: Array) -> tuple[Array, Array]:
+    """The battery of a silent radio as each interval opens and closes, before either spills."""
+    capacity, level, levels = grid.capacity, 0.0, []
+    for share, lump, inflow in zip(retained.tolist(), grid.harvest.tolist(), grid.inflow.tolist()):
+        opening = share * min(level, capacity) + lump
+        level = min(opening, capacity) + inflow
+        levels.append((opening, level))
+    opens, closes = np.array(levels).T
+    return opens, closes
+
+
+def queue(
+    grid: Grid,
+    sent: Any,
+    unit: float,
+    *,
+    arrivals: Any = None,
+    exact: bool = False,
+    final: tuple[float, float | None] = (-math.inf, None),
+    share: Any = 1.0,
+) -> Balance:
+    """The data balance and the deadlines, if each interval sends ``sent`` bits.
+
+    ``arrivals`` are a relay's, in place of the grid's packets. ``final`` is the range of the bits
+    left at the horizon: below zero it sends more than there are, and None keeps the deadline.
+    Every packet and deadline is multiplied by ``share``, which may be a variable.
+    """
+    size, (least, most) = len(grid), final
+    floor, top, capped = np.zeros(size), grid.backlog.copy(), np.full(size, False)
+    if grid.due is not None:
+        capped = grid.due > from_zero(grid.due[:-1])
+    if arrivals is None:
+        arrivals, free_from = share * grid.packets, grid.last_packet
+    else:
+        top[:], free_from = math.inf, size - 1
+    if most is not None:
+        top[-1], capped[-1] = most, most < math.inf
+    # What is sent after the last packet only lowers the queue, so one floor at the end will do.
+    floor[-1 if exact else free_from :] = -math.inf
+    floor[-1] = least
+
+    # And after the last bound, only the sum of the bits matters.
+    count = size if exact else int(np.flatnonzero(capped | (floor > -math.inf)).max(initial=-1)) + 1
+    if not count:
+        left = cp.sum(arrivals - sent)
+        return Balance(np.zeros(0), left, [], [], unit, size)
+    floor, top, capped = floor[:count], top[:count], capped[:count]
+    base = _base(np.maximum(floor, 0.0), top, unit)
+    above, bounds = _state(floor, base, top, unit)
+    level, growth = base + unit * above, arrivals - sent
+    excess = (_at(growth, np.arange(count)) + _shifted(np.ones(count)) @ level - level) / unit
+    if (k := np.flatnonzero(capped & (top > floor))).size:
+        bounds.append((_at(level, k) - share * top[k]) / np.maximum(top - base, unit)[k] <= 0)
+    left = level[-1] + cp.sum(growth[count:]) if count < size else level[-1]
+    rows = [(np.arange(count), excess == 0 if exact else excess <= 0)]
+    return Balance(level, left, rows, bounds, unit, size)
+
+
+def _base(floor: Array, top: Array, unit: float) -> Array:
+    """Where a level is counted from: near its top, lest a huge store drown the draws."""
+    return np.where(top < math.inf, np.maximum(top - 4 * unit * len(top), floor), floor)
+
+
+def _state(floor: Array, base: Array, top: Array, unit: float) -> tuple[Any, list[Any]]:
+    """By how many units a level is above ``base``, and the constraint that it keeps its floor."""
+    above, bounds = variables(top > floor), []
+    if (k := np.flatnonzero((top > floor) & (floor > -math.inf))).size:
+        depth = (base - floor)[k] / unit
+        bounds.append((_at(above, k) + depth) / np.maximum(depth, 1.0) >= 0)
+    return above, bounds
+
+
+def variables(where: Mask, **attributes: bool) -> Any:
+    """Variables where the mask holds, and zeros elsewhere, as a solver needs room to move each."""
+    if not where.any():
+        return cp.Constant(np.zeros(len(where)))
+    chosen = cp.Variable(int(where.sum()), **attributes)
+    if where.all():
+        return chosen
+    return sparse.eye_array(len(where), format="csc")[:, np.flatnonzero(where)] @ chosen
+
+
+def numbers(values: Any) -> Array:
+    """A solver's values as a flat array, with zero for any that is not finite."""
+    return np.nan_to_num(np.ravel(values).astype(float), posinf=0.0, neginf=0.0)
+
+
+def _at(values: Any, where: Indices) -> Any:
+    return values if len(where) == values.size else values[where]
+
+
+def _shifted(weights: Array) -> Any:
+    """The matrix that gives each interval this share of the one before."""
+    return sparse.diags_array(weights[1:], offsets=-1, shape=(len(weights),) * 2, format="csc")

@@ -18,6 +18,8 @@ _LONG_SOLVE = 2000
 
 _ECOS_INTERRUPTED, _ECOS_STALLED, _ECOS_INACCURATE = -4, (-1, -2, -3), 10  # its exit flags
 
+ANSWERED = ("optimal", "user_limit")  #: how the statuses begin that come with numbers
+
 #: Multiples of the unit of time. A solve that fails in one mostly succeeds in another.
 _STRETCHES = (1.0, 2.3, 0.41, 5.7, 0.13, 17.0)
 #: Multiples of the objective. ECOS stalls far less when its final duals are large.
@@ -53,7 +55,7 @@ class Solver:
             model = formulate(Attempt(number, _STRETCHES[number], weights[number]))
             status, seconds = run(model.program, self.name, max(number, self._least_effort), size)
             self.seconds += seconds
-            yield (model.point() if status.startswith(("optimal", "user_limit")) else None), status
+            yield (model.point() if status.startswith(ANSWERED) else None), status
             if self.name == "CLARABEL" and status != "optimal":
                 self._least_effort = 1  # its quick settings would stall at the next horizon too
 

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from convexsched.errors import UnsupportedError
 from convexsched.methods.convex.formulation import rate_above
+from convexsched.methods.convex.rules import ConeRows as ConeRows
 from convexsched.methods.convex.solvers import Program
 from convexsched.model.channels import AWGN, PowerLaw
 from convexsched.model.custom import Cut
@@ -21,7 +22,6 @@ from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, Mask
 from convexsched.proof.custom.building import BATTERY, DUTY, POWER, QUEUE, RATE, box
 from convexsched.proof.custom.check import Means
-from convexsched.proof.custom.cones import Zero
 from convexsched.proof.custom.scaling import Scaled
 
 #: "throughput" sends the most bits, and "finish" may send more than there are. "energy" draws the
@@ -49,47 +49,6 @@ class Solution:
     cuts: list[Cut]  #: the multipliers as they came, and with the faint ones set to zero
     harvest_prices: Array  #: by how much one more joule in each interval would lower the optimum
     accurate: bool  #: by the solver's word, which only ever steers the search
-
-
-class ConeRows:
-    """The users' constraints, scaled, on an expression for the quantities in their own sizes.
-
-    A variable that has a range on one side only can be charged for only if its leftover multiplier
-    has the right sign. ``cost`` gives it that sign, by leaning the objective to the open side.
-    """
-
-    def __init__(self, view: Scaled, known: Any, elastic: bool, lean: float = 0.0) -> None:
-        form, self.view = view.form, view
-        hidden = slice(form.known, None)
-        self.variables, self.cost = known, cp.Constant(0.0)
-        if count := len(view.sizes) - form.known:
-            own = cp.Variable(count)
-            self.variables = cp.hstack([known, own])
-            far = 1e3 * view.sizes[hidden]
-            self.cost -= lean * ((view.high[hidden] > far) * 1.0 - (view.low[hidden] < -far)) @ own
-        matrix = view.rows @ form.matrix @ sparse.diags_array(view.sizes)
-        offset, slack = view.rows @ form.offset, cp.Variable(nonneg=True) if elastic else 0.0
-        self.breach, self.constraints = slack, []
-        for group in form.cones:
-            rows = group.rows.ravel()
-            entries = matrix[rows] @ self.variables + offset[rows]
-            room = slack
-            if elastic and isinstance(group, Zero):  # each pays for itself, or a chain would drift
-                room = cp.Variable(len(rows))
-                self.breach = self.breach + cp.norm1(room)
-            entries = cp.reshape(entries, group.rows.shape, order="C")
-            self.constraints.append(group.constrain(entries, room))
-
-    def point(self) -> Array:
-        return numbers(self.variables.value) * self.view.sizes
-
-    def duals(self, faint: float = 0.0) -> Array:
-        """The multipliers of the unscaled rows, less those below ``faint``."""
-        found = np.zeros(len(self.view.form.offset))
-        for group, constraint in zip(self.view.form.cones, self.constraints):
-            dual = np.nan_to_num(group.dual(constraint), posinf=0.0, neginf=0.0)
-            found[group.rows] = dual * (np.abs(dual).max(axis=1, keepdims=True) > faint)
-        return self.view.rows.T @ found
 
 
 class CustomProgram:

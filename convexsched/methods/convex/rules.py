@@ -1,0 +1,82 @@
+"""The users' rules as further constraints of a program, in the scaled conic form of the proof."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from convexsched.errors import UnsupportedError
+from convexsched.methods.convex.balances import numbers
+from convexsched.methods.convex.solvers import ANSWERED, Program, run
+from convexsched.model.numerics import Array
+from convexsched.proof.custom.cones import Power, Semidefinite, Zero
+from convexsched.proof.custom.scaling import Scaled
+
+
+class ConeRows:
+    """The users' constraints, scaled, on an expression for the quantities in their own sizes.
+
+    A variable that has a range on one side only can be charged for only if its leftover multiplier
+    has the right sign. ``cost`` gives it that sign, by leaning the objective to the open side.
+    """
+
+    def __init__(self, view: Scaled, known: Any, elastic: bool, lean: float = 0.0) -> None:
+        form, self.view = view.form, view
+        hidden = slice(form.known, None)
+        self.variables, self.cost = known, cp.Constant(0.0)
+        if count := len(view.sizes) - form.known:
+            own = cp.Variable(count)
+            self.variables = cp.hstack([known, own])
+            far = 1e3 * view.sizes[hidden]
+            self.cost -= lean * ((view.high[hidden] > far) * 1.0 - (view.low[hidden] < -far)) @ own
+        matrix = view.rows @ form.matrix @ sparse.diags_array(view.sizes)
+        offset, slack = view.rows @ form.offset, cp.Variable(nonneg=True) if elastic else 0.0
+        self.breach, self.constraints = slack, []
+        for group in form.cones:
+            rows = group.rows.ravel()
+            entries = matrix[rows] @ self.variables + offset[rows]
+            room = slack
+            if elastic and isinstance(group, Zero):  # each pays for itself, or a chain would drift
+                room = cp.Variable(len(rows))
+                self.breach = self.breach + cp.norm1(room)
+            entries = cp.reshape(entries, group.rows.shape, order="C")
+            self.constraints.append(group.constrain(entries, room))
+
+    def point(self) -> Array:
+        return numbers(self.variables.value) * self.view.sizes
+
+    def duals(self, faint: float = 0.0) -> Array:
+        """The multipliers of the unscaled rows, less those below ``faint``."""
+        found = np.zeros(len(self.view.form.offset))
+        for group, constraint in zip(self.view.form.cones, self.constraints):
+            dual = np.nan_to_num(group.dual(constraint), posinf=0.0, neginf=0.0)
+            found[group.rows] = dual * (np.abs(dual).max(axis=1, keepdims=True) > faint)
+        return self.view.rows.T @ found
+
+
+def require_cones(solver: str, view: Scaled) -> None:
+    if solver == "ECOS" and any(isinstance(x, Power | Semidefinite) for x in view.form.cones):
+        raise UnsupportedError(
+            "with its custom constraints this problem needs a power cone or a semidefinite "
+            "one, and ECOS has neither; use solver 'CLARABEL' or 'SCS'"
+        )
+
+
+def find_values(
+    view: Scaled, known: Array, solver: str = "CLARABEL", hint: Array | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """Values of the users' variables that come nearest to their constraints on a schedule.
+
+    ``hint`` is the answer from which the schedule was made.
+    """
+    require_cones(solver, view)
+    if hint is not None and len(hint) == len(view.sizes):
+        yield hint, np.zeros(len(view.form.offset))
+    for effort in range(3):
+        rows = ConeRows(view, cp.Constant(known / view.sizes[: len(known)]), elastic=True)
+        program = Program(cp.Minimize(10.0**effort * rows.breach), rows.constraints)
+        status, _ = run(program, solver, effort + 2 * (solver == "SCS"), len(known) // 5)
+        if status.startswith(ANSWERED):
+            yield rows.point(), rows.duals()

@@ -1,5 +1,7 @@
 """The commands ``solve``, ``compare`` and ``verify``."""
 
+import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +15,7 @@ from convexsched.files.problems import input_files
 from convexsched.methods.job import Probe
 from convexsched.methods.table import METHODS, searching_method
 from convexsched.proof.goals import choose_goal
-from convexsched.tasks.results import Answer
+from convexsched.tasks.results import Answer, digits
 from convexsched.tasks.solve import optimise
 from convexsched.text import si, text_table
 
@@ -69,7 +71,8 @@ def solve(
         cs.write_schedule(result.schedule, schedule)
     _show(problem, result, as_json)
     if steps and isinstance(result, cs.Result) and not as_json:
-        lines = [*map(str, result.steps), *map(_probe_text, result.history)]
+        shown = digits(result.value, result.origin)
+        lines = [*map(str, result.steps), *(_probe_text(probe, shown) for probe in result.history)]
         none = "There are no steps to list: every method but the sweep has them."
         typer.echo("\n" + ("\n".join(lines) or none))
     if prices and not as_json:
@@ -129,7 +132,19 @@ def verify(
 ) -> None:
     """Check anyone's schedule. Exits with 0 only if it is feasible and optimal."""
     opt.check_output(plot, "--plot", opt.PICTURES)
-    problem = opt.open_problem(file, limits)
+    try:
+        problem = opt.open_problem(file, limits)
+    except cs.InvalidProblemError:
+        # A pipe cannot be read twice.
+        if (
+            os.path.isfile(file)
+            and _reads(cs.read_schedule, file)
+            and _reads(cs.load_problem, schedule)
+        ):
+            raise cs.InvalidProblemError(
+                f"the files are swapped; write convexsched verify {schedule} {file}"
+            ) from None
+        raise
     given = cs.read_schedule(schedule)
     with working("verifying"):
         report = cs.verify(
@@ -144,6 +159,14 @@ def verify(
     _show(problem, report, as_json)
     if not report.optimal:
         raise typer.Exit(NUMERICAL if report.optimal is None else FAILED)
+
+
+def _reads(read: Callable[[str | Path], object], file: str | Path) -> bool:
+    try:
+        read(file)
+    except cs.InvalidProblemError:
+        return False
+    return True
 
 
 def _show(
@@ -167,6 +190,9 @@ def _prices_text(result: Answer) -> str:
     return text_table([["harvest at", f"{gain[result.goal]} per joule"], *rows])
 
 
-def _probe_text(probe: Probe) -> str:
+def _probe_text(probe: Probe, shown: int = 10) -> str:
     verdict = {True: "feasible", False: "infeasible", None: "undecided"}[probe.feasible]
-    return f"T = {probe.horizon:.10g} s is {verdict}: {probe.lower:.10g} to {probe.upper:.10g} s"
+    horizon, lower, upper = (
+        f"{time:.{shown}g}" for time in (probe.horizon, probe.lower, probe.upper)
+    )
+    return f"T = {horizon} s is {verdict}: {lower} to {upper} s"

@@ -29,6 +29,7 @@ from convexsched.model.channels import AWGN, Channel, Fading, PowerLaw
 from convexsched.model.limits import LIMITS, TIMED_LIMITS, Limit, make_limits
 from convexsched.model.problem import Problem
 from convexsched.model.validation import is_number, positive, vector
+from convexsched.tasks.arguments import explaining_slips
 from convexsched.text import seconds
 from convexsched.version import FORMAT_VERSION
 
@@ -54,8 +55,17 @@ _CHANNEL_KEYS = {
 _INLINE_KEYS = ("times", "scale", "unit", "time_unit")
 _OWN_KEYS = {"energy": ("amounts", "powers", "initial", "unlimited"), "fading": ("gains",)}
 _NOT_FOR_GAINS = ("amount", "kind", "format", "initial", "negative")
+_TABLE_SUFFIXES = {".csv", ".tsv", ".xlsx", ".epw"}
+#: Keys that tell another kind of file.
+_OTHER_FILES = {
+    "multipliers": "a proof for `convexsched check`",
+    "schedule": "a result",
+    "powers": "a schedule",
+    "problems": "a suite for `convexsched bench`",
+}
 
 
+@explaining_slips
 def load_problem(source: FilePath) -> Problem:
     """Read a problem file.
 
@@ -70,7 +80,7 @@ def load_problem(source: FilePath) -> Problem:
         In SI units. The ``source`` of each part that came from a table says what was read.
     """
     path = _find(source)
-    document = read_document(path)
+    document = _document(path)
     with located(path):
         check_version(document.get("format_version", FORMAT_VERSION))
         for key in ("goal", "deadline"):
@@ -118,6 +128,23 @@ def _find(source: FilePath) -> Path:
     if str(path) == path.stem and len(path.stem) < 100 and not path.exists():
         raise InvalidProblemError(f"no file or example {str(path)!r}; {suggest(path, EXAMPLES)}")
     return path
+
+
+def _document(path: Path) -> dict[str, Any]:
+    """The file's keys. Another kind of file, given by mistake, is named for what it is."""
+    try:
+        document = read_document(path)
+    except InvalidProblemError as error:
+        if not _TABLE_SUFFIXES & {suffix.lower() for suffix in path.suffixes} or not path.is_file():
+            raise
+        raise InvalidProblemError(
+            f"{path}: this is a table, where a problem file (TOML or JSON) should be. A problem "
+            "file names its traces, and a schedule comes after the problem"
+        ) from error
+    for key, kind in _OTHER_FILES.items():
+        if key in document and "channel" not in document:
+            raise InvalidProblemError(f"{path}: this is {kind}, where a problem file should be")
+    return document
 
 
 def _channel(table: Any) -> Channel:

@@ -27,6 +27,7 @@ from convexsched.files.units import lookup, si_unit
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST
+from convexsched.tasks.arguments import explaining_slips
 from convexsched.version import FORMAT_VERSION
 
 _NAMES = {
@@ -41,6 +42,7 @@ _FORMS = "name the columns start,end,power or time,power or duration,power"
 _DECIMAL = "write it with no thousands separator, and not with exactly three decimals"
 
 
+@explaining_slips
 def read_schedule(path: FilePath) -> Schedule:
     """Read a schedule, in seconds and watts unless the file says otherwise.
 
@@ -63,6 +65,8 @@ def read_schedule(path: FilePath) -> Schedule:
 def _document_schedule(document: dict[str, Any], path: Path) -> Schedule:
     table = document.get("schedule", document)
     with located(path):
+        if "channel" in document:
+            raise InvalidProblemError("this is a problem file, where a schedule should be")
         check_version(document.get("format_version", FORMAT_VERSION))
     check_keys(table, ("times", "powers", "unit", "time_unit", "format_version"), str(path))
     with located(path):
@@ -72,6 +76,7 @@ def _document_schedule(document: dict[str, Any], path: Path) -> Schedule:
         return Schedule(times if len(times) or len(powers) else [0.0], powers)
 
 
+@explaining_slips
 def write_schedule(schedule: Schedule, path: FilePath) -> None:
     """Write a schedule in seconds and watts, so that `read_schedule` gives the same floats back.
 
@@ -83,6 +88,7 @@ def write_schedule(schedule: Schedule, path: FilePath) -> None:
     if not isinstance(schedule, Schedule):
         raise InvalidProblemError(
             f"expected a Schedule, such as result.schedule, not {type(schedule).__name__}"
+            + "; the schedule comes first, and then the path" * isinstance(path, Schedule)
         )
     file = as_path(path)
     times, powers = schedule.times.tolist(), schedule.powers.tolist()

@@ -4,7 +4,8 @@ import math
 from typing import TYPE_CHECKING
 
 from convexsched.errors import InvalidProblemError
-from convexsched.plots.style import LIMIT, MARK, USED, finish_axes, new_axes
+from convexsched.plots.style import LIMIT, MARK, USED, finish_axes, one_panel
+from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.results import Result
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@explaining_slips
 def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Figure":
     """The bracket's width, and each horizon's distance from the answer, relative to the answer.
 
@@ -22,11 +24,13 @@ def plot_convergence(result: Result, ax: "Axes | None" = None) -> "Figure":
             "there is no search to plot: only 'banded', 'bisection' and 'newton' make one, for the "
             "completion time of a problem with bits to send"
         )
-    panel = ax or new_axes(1, 3.2)[0]
+    panel = one_panel(ax, 3.2)
     best, probes = result.completion_time, dict(enumerate(result.history, 1))
 
+    span = best - result.origin
+
     def share(seconds: float) -> float:
-        return max(abs(seconds) / best, 1e-16) if seconds < math.inf else math.nan
+        return max(abs(seconds) / span, 1e-16) if seconds < math.inf else math.nan
 
     widths = [share(probe.upper - probe.lower) for probe in probes.values()]
     panel.plot(list(probes), widths, ".-", color=LIMIT, label="bracket width")

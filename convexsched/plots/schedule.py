@@ -17,6 +17,7 @@ from convexsched.model.schedule import Schedule, power_at
 from convexsched.model.validation import choice
 from convexsched.plots.style import LIMIT, MARK, OTHER, USED, finish_axes, new_axes
 from convexsched.proof.replay import Replay, replay, spill
+from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.results import Answer
 from convexsched.text import si_prefix
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _TIGHT = 1e-6  # a slack below this share is drawn as none
 
 
+@explaining_slips
 def plot_schedule(
     source: Answer | Problem,
     schedule: Schedule | None = None,
@@ -40,7 +42,7 @@ def plot_schedule(
     """
     problem = source
     if isinstance(source, Answer):
-        problem, schedule = source.problem, schedule or source.schedule
+        problem, schedule = source.problem, source.schedule if schedule is None else schedule
     if not (isinstance(problem, Problem) and isinstance(schedule, Schedule)):
         raise InvalidProblemError("plot_schedule takes a result, or a Problem and a Schedule")
     if not len(schedule.powers):  # nothing was sent: show the silence

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from convexsched.errors import InvalidProblemError
+
 LIMIT, USED, MARK, OTHER = "#8c8c8c", "#00589b", "#d55e00", "#009e73"
 
 
@@ -12,6 +14,15 @@ def new_axes(rows: int, height: float) -> list[Any]:
         rows, sharex=True, squeeze=False, figsize=(6.4, height), layout="constrained"
     )
     return list(axes[:, 0])
+
+
+def one_panel(ax: Any, height: float) -> Any:
+    """The caller's axes, or new ones."""
+    if ax is None:
+        return new_axes(1, height)[0]
+    if not hasattr(ax, "set_xlabel"):
+        raise InvalidProblemError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}")
+    return ax
 
 
 def finish_axes(ax: Any) -> None:

@@ -20,7 +20,8 @@ from convexsched.model.channels import AWGN
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.validation import choice
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
-from convexsched.tasks.results import Answer, value_names
+from convexsched.tasks.arguments import explaining_slips, names_in
+from convexsched.tasks.results import CROSSING, PLEASE_REPORT, Answer, crossed, digits, value_names
 from convexsched.tasks.solve import optimise
 from convexsched.text import count, html_table, si, text_table
 from convexsched.version import FORMAT_VERSION
@@ -28,7 +29,6 @@ from convexsched.version import FORMAT_VERSION
 _STATUS = {UnsupportedError: "skipped", InfeasibleError: "infeasible", NumericalError: "failed"}
 #: Beyond this many intervals, a solver runs only if it is named.
 _SOLVER_PATIENCE: dict[str | None, float] = {"ECOS": 2000, "SCS": 1000}
-_ROUNDING = 1e-11  # how far the checks' own slack can put a schedule before a bound
 
 
 @dataclass(frozen=True)
@@ -73,18 +73,36 @@ class Comparison:
         return self.value if self.goal == "time" else None
 
     @property
+    def _bracket(self) -> Bracket:
+        """For the goal's measure of distance. There must be a result."""
+        return self.results[0]._bracket
+
+    @property
+    def _contradicted(self) -> bool:
+        """Whether one method's proof rules out a schedule that another found."""
+        if any(row.status == "infeasible" for row in self.rows):
+            return True
+        bracket = self._bracket
+        ends = [(result.bound, result.value) for result in self.results]
+        ends += [
+            row.error.bracket[:: -1 if bracket.maximises else 1]
+            for row in self.rows
+            if isinstance(row.error, NumericalError)
+        ]
+        better, tighter = (max, min) if bracket.maximises else (min, max)
+        bounds, values = zip(*ends)
+        # Custom constraints hold only to a solver's precision.
+        within = self.rtol if bracket.custom else CROSSING
+        return crossed(bracket, tighter(bounds), better(values), within)
+
+    @property
     def agree(self) -> bool:
         """Whether some method answered, and no bound or verdict contradicts another."""
-        if not self.results or any(row.status == "infeasible" for row in self.rows):
+        if not self.results or self._contradicted:
             return False
-        failed = [row.error.bracket for row in self.rows if isinstance(row.error, NumericalError)]
         values = [result.value for result in self.results]
-        bounds = [result.bound for result in self.results]
-        lowers, uppers = (values, bounds) if GOALS[self.goal].maximises else (bounds, values)
-        lower = max([*lowers, *(low for low, _ in failed)])
-        upper = min([*uppers, *(high for _, high in failed)])
-        slack = _ROUNDING if all(result.certified for result in self.results) else self.rtol
-        return lower <= upper * (1 + slack) and max(values) <= min(values) * (1 + self.rtol + slack)
+        slack = CROSSING if all(result.certified for result in self.results) else self.rtol
+        return self._bracket.distance(min(values), max(values)) <= self.rtol + slack
 
     @property
     def verdict(self) -> str:
@@ -92,8 +110,11 @@ class Comparison:
         if not results:
             return "No method reached a certified answer."
         if not self.agree:
-            return "The methods DISAGREE. Do not use these numbers."
-        best = f"{self._symbol} = {si(self.value, GOALS[self.goal].unit, 10)}"
+            text = "The methods DISAGREE. Do not use these numbers."
+            if self._contradicted and all(result.certified for result in results):
+                text += f" A false proof rules out a verified schedule. {PLEASE_REPORT}."
+            return text
+        best = f"{self._symbol} = {si(self.value, GOALS[self.goal].unit, self._digits)}"
         every = "Both" if len(results) == 2 else f"All {len(results)}"
         text = f"{every} answers agree to {self.rtol:g}: {best}"
         if len(results) == 1:
@@ -108,10 +129,14 @@ class Comparison:
     def _symbol(self) -> str:
         return "T" if self.goal == "time" else value_names(self.goal)[0]
 
+    @property
+    def _digits(self) -> int:
+        return digits(self.value, self._bracket.origin)
+
     def _difference(self, result: Answer) -> float:
         """From the first answer, relatively."""
         first = self.results[0].value
-        return (result.value - first) / (first or 1.0)
+        return (result.value - first) / (first - self._bracket.origin or 1.0)
 
     def _rows(self) -> list[list[str]]:
         unit, bound = GOALS[self.goal].unit, value_names(self.goal)[1].replace("_", " ")
@@ -121,8 +146,8 @@ class Comparison:
             cells = [row.status, "", "", "", si(row.run_time, "s", 3) * (row.status != "skipped")]
             if (result := row.result) is not None:
                 cells[:4] = [
-                    f"{result.value:.10g}",
-                    f"{result.bound:.10g}{'' if result.certified else '*'}",
+                    f"{result.value:.{self._digits}g}",
+                    f"{result.bound:.{self._digits}g}{'' if result.certified else '*'}",
                     f"{self._difference(result):+.1e}",
                     str(result.solves),
                 ]
@@ -180,6 +205,7 @@ class Comparison:
         }
 
 
+@explaining_slips
 def compare(
     problem: Problem,
     rtol: float = 1e-6,
@@ -207,12 +233,11 @@ def compare(
     require_problem(problem)
     rtol = tolerance(rtol)
     bracket = choose_goal(goal, deadline)(problem, deadline)
-    methods, solvers = (
-        [names] if isinstance(names, str) else names for names in (methods, solvers)
-    )
+    methods = None if methods is None else names_in(methods, "methods")
+    solvers = None if solvers is None else names_in(solvers, "solvers")
     named = METHODS if methods is None else methods
     runs = [
-        (method, solver and str(solver).upper())
+        (method, solver and solver.upper())
         for method in (METHODS[choice(name, "method", METHODS)] for name in named)
         for solver in ((SOLVERS if solvers is None else solvers) if method.uses_solver else [None])
     ]

@@ -1,11 +1,13 @@
 """What `solve`, `max_throughput` and `min_energy` return."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from convexsched.errors import NumericalError
 from convexsched.methods.direct.paper import Step
 from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.model.arrivals import Arrivals
@@ -15,17 +17,50 @@ from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule
 from convexsched.proof.certificate import Certificate, certificate
-from convexsched.proof.goals import Bracket, relative_gap
+from convexsched.proof.goals import Bracket
 from convexsched.proof.multipliers import harvest_prices, time_price
 from convexsched.proof.padding import padding
 from convexsched.proof.replay import spill, storage_loss
 from convexsched.text import count, html_table, in_full, seconds, si, text_table
 from convexsched.version import FORMAT_VERSION
 
+#: How far, relatively, the rounding that a replay forgives can put a schedule beyond a true bound.
+CROSSING = 1e-9
+PLEASE_REPORT = "This is a fault in convexsched: please report it, with the problem"
+
 
 def finite_or_none(value: float) -> float | None:
     """JSON has no infinity."""
     return value if value < np.inf else None
+
+
+def digits(value: float, origin: float) -> int:
+    """As many as show about ten of the value's distance from its origin, if a double has them."""
+    if not 0 < origin < value < math.inf:
+        return 10
+    return min(10 + math.floor(math.log10(value / (value - origin))), 17)
+
+
+def value_text(value: float, unit: str, origin: float) -> str:
+    """A goal's value. On a clock that starts long before, the time that it took stands beside."""
+    if (shown := digits(value, origin)) == 10:
+        return in_full(value, unit)
+    took = si(value - origin, unit)
+    return f"{si(value, unit, shown)} ({took} after the first bit could leave)"
+
+
+def crossed(bracket: Bracket, bound: float, value: float, within: float = CROSSING) -> bool:
+    """Whether a bound rules out a value, by more than this share."""
+    return not bracket.beats(bound, value) and bracket.distance(bound, value) > within
+
+
+def false_proof(bracket: Bracket, bound: float, value: float) -> NumericalError:
+    """The error for a bound that a verified schedule beats."""
+    return NumericalError(
+        f"false proof: a verified schedule has the {bracket.noun} {value:.17g} {bracket.unit}, "
+        f"which the bound {bound:.17g} {bracket.unit} rules out. {PLEASE_REPORT}",
+        (value, bound) if bracket.maximises else (bound, value),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,9 +100,14 @@ class Answer:
         return getattr(self, self._names[1])
 
     @property
+    def origin(self) -> float:
+        """What the gap counts from: for a time, when a bit could first be sent, and else zero."""
+        return self._bracket.origin
+
+    @property
     def gap(self) -> float:
-        """The distance from the value to its bound, over the smaller of the two."""
-        return relative_gap(self.bound, self.value)
+        """The distance from the value to its bound, over the smaller of the two from ``origin``."""
+        return self._bracket.distance(self.bound, self.value)
 
     @cached_property
     def certificate(self) -> Certificate | None:
@@ -82,6 +122,15 @@ class Answer:
         multipliers cannot tell: on mains power, if no schedule could send anything, under a limit
         that holds joules back, and under some custom constraints.
         """
+        prices, energy = self._raw_prices(), self.problem.energy
+        if prices is None or energy is None:
+            return prices
+        # Multipliers are as exact as the gap is small. A price at which the whole harvest would be
+        # worth little more than that is noise.
+        noise = min(max(1e3 * self.gap, 1e-9), 1e-5) * (self.value - self.origin)
+        return np.where(prices > noise / (energy.total or math.inf), prices, 0.0)
+
+    def _raw_prices(self) -> Array | None:
         if self._bracket.grid.effects_on("harvested"):
             return None
         if self._cuts and self.certified:
@@ -119,10 +168,11 @@ class Answer:
     def _headline(self) -> list[list[str]]:
         unit, deadline = self._bracket.unit, self._bracket.deadline
         value, bound = (name.replace("_", " ") for name in self._names)
+        proved = si(self.bound, unit, digits(self.value, self.origin))
         return [
             *[["deadline", seconds(deadline)]] * (deadline < np.inf),
-            [value.replace("bits", "bits sent"), in_full(self.value, unit)],
-            [bound, f"{si(self.bound, unit, 10)} (relative gap {self.gap:.1e})"],
+            [value.replace("bits", "bits sent"), value_text(self.value, unit, self.origin)],
+            [bound, f"{proved} (relative gap {self.gap:.1e})"],
         ]
 
     def _rows(self) -> list[list[str]]:
@@ -236,6 +286,14 @@ def model_notes(problem: Problem, grid: Grid, end: float) -> list[str]:
     ]
 
 
+def require_sound(job: Job, bound: float) -> None:
+    """Raise NumericalError if the job's best schedule beats this bound."""
+    bracket = job.bracket
+    # Custom constraints hold only to a solver's precision.
+    if crossed(bracket, bound, bracket.value, job.rtol if bracket.custom else CROSSING):
+        raise false_proof(bracket, bound, bracket.value) from None
+
+
 def answer(job: Job, outcome: Outcome, run_time: float) -> Answer:
     """The result of a job whose method has finished."""
     bracket, kind, details = job.bracket, _KINDS[job.bracket.name], dict(outcome)
@@ -247,6 +305,7 @@ def answer(job: Job, outcome: Outcome, run_time: float) -> Answer:
         details["_cuts"], details["assumptions"] = settled.cuts, settled.assumptions
         details["_custom_prices"] = details.pop("custom_prices", None)
         details["padding"] = padding(bracket.run)
+    require_sound(job, bound)
     bound = (max if bracket.maximises else min)(bound, bracket.value)  # rounding may cross them
     details |= dict(zip(kind._names, (bracket.value, bound)))
     if bracket.deadline < np.inf:

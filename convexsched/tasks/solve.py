@@ -11,11 +11,13 @@ from convexsched.methods.table import SOLVERS, Method, choose, tolerance
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule
 from convexsched.proof.goals import choose_goal
-from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer, require_sound
 
 Progress = Callable[[Probe], object] | None
 
 
+@explaining_slips
 def solve(
     problem: Problem,
     method: str = "auto",
@@ -47,6 +49,7 @@ def solve(
     return cast(Result, optimise(problem, "time", None, method, solver, rtol, progress))
 
 
+@explaining_slips
 def max_throughput(
     problem: Problem,
     deadline: float,
@@ -62,6 +65,7 @@ def max_throughput(
     return cast(Throughput, optimise(problem, "throughput", deadline, method, solver, rtol))
 
 
+@explaining_slips
 def min_energy(
     problem: Problem,
     deadline: float,
@@ -111,7 +115,11 @@ def _run(method: Method, job: Job, started: float) -> Answer:
     silence_will_do = bracket.idle and bracket.offer(Schedule([0.0], []))
     # Where silence breaks a custom constraint, radiating with nothing to send may still meet it.
     if not bracket.idle or (not silence_will_do and bracket.custom and bracket.deadline > 0):
-        outcome = run(job)
+        try:
+            outcome = run(job)
+        except NumericalError:
+            require_sound(job, bracket.bound)
+            raise
     elif not silence_will_do:
         raise InfeasibleError(
             f"nothing can be sent by the deadline, and silence breaks {bracket.violations[0]}"

@@ -13,13 +13,21 @@ from convexsched.errors import (
 from convexsched.methods.table import SOLVERS, tolerance
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule, until
-from convexsched.proof.feasibility import Violation
+from convexsched.proof.feasibility import OWN_TOLERANCE, Violation
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
 from convexsched.proof.lemmas import broken_lemmas
 from convexsched.proof.padding import padding
-from convexsched.tasks.results import finite_or_none, value_names
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import (
+    crossed,
+    digits,
+    false_proof,
+    finite_or_none,
+    value_names,
+    value_text,
+)
 from convexsched.tasks.solve import optimise
-from convexsched.text import html_table, in_full, si, text_table
+from convexsched.text import html_table, si, text_table
 from convexsched.version import FORMAT_VERSION
 
 
@@ -46,6 +54,7 @@ class Report:
     loss: float | None = None  #: seconds, bits or joules, against the best schedule known
     padding: float = 0.0  #: bits' worth of air time with no data, which a custom constraint allows
     assumptions: tuple[str, ...] = ()  #: what the bound takes on trust, under custom constraints
+    origin: float = 0.0  #: what ``rtol`` counts from: for a time, when a bit could first be sent
 
     @property
     def feasible(self) -> bool:
@@ -72,8 +81,8 @@ class Report:
                 verdict = f"NO: it loses {si(self.loss or 0.0, unit)}"
             rows += [
                 ["optimal", verdict],
-                [value, in_full(self.value, unit)],
-                [bound, si(self.bound or 0.0, unit, 10)],
+                [value, value_text(self.value, unit, self.origin)],
+                [bound, si(self.bound or 0.0, unit, digits(self.value, self.origin))],
                 *[["padding", si(self.padding, "bit")]] * bool(self.padding),
                 *(["assumes", text] for text in self.assumptions),
             ]
@@ -101,6 +110,7 @@ class Report:
         }
 
 
+@explaining_slips
 def verify(
     problem: Problem,
     schedule: Schedule,
@@ -118,7 +128,8 @@ def verify(
     Parameters
     ----------
     rtol
-        How far from the bound, relatively, still counts as optimal.
+        How far from the bound, relatively, still counts as optimal. Times count from the first
+        moment at which a bit could be sent.
     feasibility_rtol
         The relative breach of a rule that is put down to rounding.
     goal, deadline
@@ -127,7 +138,12 @@ def verify(
     """
     require_problem(problem)
     if not isinstance(schedule, Schedule):
-        raise InvalidProblemError(f"expected a Schedule, not {type(schedule).__name__}")
+        advice = (
+            "pass its .schedule"
+            if hasattr(schedule, "schedule")
+            else "read_schedule reads one from a file"
+        )
+        raise InvalidProblemError(f"expected a Schedule, not {type(schedule).__name__}; {advice}")
     rtol, slack = tolerance(rtol), tolerance(feasibility_rtol, "feasibility_rtol")
     bracket = choose_goal(goal, deadline)(problem, deadline)
     run = bracket.replay(schedule)
@@ -140,6 +156,7 @@ def verify(
     value_name, bound_name = value_names(bracket.name)
     found: dict[str, Any] = {"goal": bracket.name, value_name: value, "padding": padded}
     found["deadline"] = None if deadline is None else bracket.deadline
+    found["origin"] = bracket.origin
     if violations:
         return Report(tuple(violations), **found)
 
@@ -147,6 +164,11 @@ def verify(
     bound, best, certified = bracket.bound, value, True
     if not _near(bracket, value, bound, rtol):
         bound, best, certified, found["assumptions"] = _optimum(bracket, value, rtol)
+    # A schedule that leans on ``feasibility_rtol`` may beat a true bound.
+    if crossed(bracket, bound, value) and bracket.custom is None:
+        exact, breaches = bracket.score(run, OWN_TOLERANCE)
+        if not breaches and crossed(bracket, bound, exact):
+            raise false_proof(bracket, bound, exact)
     optimal: bool | None = _near(bracket, value, bound, rtol)
     if not optimal and _near(bracket, value, best, rtol):
         optimal = None
@@ -183,7 +205,7 @@ def _with_customs(
 
 def _near(bracket: Bracket, value: float, other: float, rtol: float) -> bool:
     worse, better = (other, value) if bracket.maximises else (value, other)
-    return worse <= better * (1 + rtol)
+    return worse <= better + bracket.slack(better, rtol)
 
 
 def _optimum(
@@ -198,6 +220,8 @@ def _optimum(
             result = optimise(bracket.problem, bracket.name, deadline, rtol=target)
         except NumericalError as error:
             proved, reached = error.bracket[:: -1 if bracket.maximises else 1]
+            if crossed(bracket, proved, reached):
+                raise
             bound, value = tighter(bound, proved), better(value, reached)
         except (InfeasibleError, UnsupportedError):  # feasible only within the slack, or too large
             break

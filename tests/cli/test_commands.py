@@ -68,6 +68,18 @@ def test_verify_reads_back_an_export(run, suffix):
     assert "peak power" in run(f"verify paper-fig10 out.{suffix} --peak-power 1mW", 1)
 
 
+def test_files_in_the_wrong_place_are_named_for_what_they_are(run):
+    run("solve problem.toml -o plan.csv")
+    run("solve problem.toml -o plan.json")
+    for plan in ("plan.csv", "plan.json"):
+        assert f"swapped; write convexsched verify paper-fig9 {plan}" in run(
+            f"verify {plan} paper-fig9", 2
+        )
+    assert "this is a table, where a problem file" in run("solve harvests.csv", 2)
+    assert "this is a schedule, where a problem file" in run("compare plan.json", 2)
+    assert "this is a problem file, where a schedule" in run("verify paper-fig9 problem.toml", 2)
+
+
 def test_a_slow_schedule_fails_verify(run):
     Path("slow.csv").write_text("start,end,power\n0,1,0\n1,5,1\n")
     assert "loses 1 s" in run("verify problem.toml slow.csv --plot slow.svg", 1)

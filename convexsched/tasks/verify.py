@@ -10,7 +10,7 @@ from convexsched.errors import (
     NumericalError,
     UnsupportedError,
 )
-from convexsched.methods.table import SOLVERS, tolerance
+from convexsched.methods.table import tolerance
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule, until
 from convexsched.proof.feasibility import OWN_TOLERANCE, Violation
@@ -187,10 +187,10 @@ def _with_customs(
     bracket: Bracket, schedule: Schedule, value: float, violations: list[Violation], slack: float
 ) -> tuple[float, list[Violation]]:
     """The value and the violations once the custom constraints are counted."""
-    from convexsched.methods.convex.custom.engine import Solver
+    from convexsched.methods.convex.rules import find_values
 
     assert bracket.custom is not None
-    bracket.custom.finder = Solver(SOLVERS[0]).find_values
+    bracket.custom.finder = find_values
     try:
         if bracket.custom.timed:
             value, breaches = bracket.custom.judge(schedule, value, slack)

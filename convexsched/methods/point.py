@@ -13,7 +13,8 @@ from convexsched.proof.duality import Multipliers
 #: What a solve optimises. "finish" and "throughput" send the most bits; in "finish" the horizon is
 #: no deadline, and more than all the bits may be sent. "endless" lets the last interval last for
 #: ever. "energy" draws the least. "deadlines" asks only how nearly the deadlines can be met.
-Aim = Literal["finish", "throughput", "energy", "endless", "deadlines"]
+#: "elastic" breaks the users' rules by as little as it can.
+Aim = Literal["finish", "throughput", "energy", "endless", "deadlines", "elastic"]
 
 
 @dataclass(frozen=True, eq=False)

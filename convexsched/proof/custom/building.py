@@ -1,7 +1,7 @@
 """Call the users' constraints on a grid, and refuse by name those that cannot be taken."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -44,24 +44,6 @@ class Constraints:
         items, name = [item for _, item in self.items], f"the custom constraint {self.names}"
         return conic_form(cp.hstack(self.quantities), self.own, items, name)
 
-    def _intervals(self) -> Intervals:
-        grid, data = self.grid, self.problem.data
-        power, rate, duty, battery, queue = map(nonneg_wrap, self.quantities)
-        energy, bits, on_time = (cp.multiply(grid.length, mean) for mean in (power, rate, duty))
-        arrivals = np.zeros(len(grid))
-        if data is not None:  # the grid leaves out bits that cannot or may not be sent yet
-            count = np.searchsorted(data.times, grid.start, side="right")
-            place = np.searchsorted(grid.start, data.times[: count[-1]])
-            arrivals += np.bincount(place, data.amounts[: count[-1]], len(grid))
-            queue += np.maximum(from_zero(running_sum(data.amounts))[count] - grid.arrived, 0.0)
-        return Intervals(
-            *(grid.start.copy(), grid.length, power, rate, battery, on_time, energy, bits),
-            harvest=grid.harvest + grid.inflow,
-            arrivals=arrivals,
-            gain=grid.gains.copy(),
-            queue=queue,
-        )
-
     def _build(self, custom: Custom) -> list[Any]:
         name = f"custom constraint {custom.name!r}"
         missing = {}
@@ -70,7 +52,7 @@ class Constraints:
         if self.problem.data is None:
             missing[self.quantities[QUEUE].id] = "the queue, but the data is an endless backlog"
         try:
-            items = _call(custom, self._intervals())
+            items = _call(custom, intervals(self.problem, self.grid, self.quantities))
             for item in items:
                 if fault := _fault(item, missing):
                     raise InvalidProblemError(f"{name} {fault}")
@@ -82,6 +64,26 @@ class Constraints:
                 f"{name} raised {type(error).__name__} on a grid of {len(self.grid)} intervals: "
                 f"{error}"
             ) from error
+
+
+def intervals(problem: Problem, grid: Grid, quantities: Sequence[Any]) -> Intervals:
+    """What rules are written on, from an affine expression for each of the five quantities."""
+    data = problem.data
+    power, rate, duty, battery, queue = map(nonneg_wrap, quantities)
+    energy, bits, on_time = (cp.multiply(grid.length, mean) for mean in (power, rate, duty))
+    arrivals = np.zeros(len(grid))
+    if data is not None:  # the grid leaves out bits that cannot or may not be sent yet
+        count = np.searchsorted(data.times, grid.start, side="right")
+        place = np.searchsorted(grid.start, data.times[: count[-1]])
+        arrivals += np.bincount(place, data.amounts[: count[-1]], len(grid))
+        queue += np.maximum(from_zero(running_sum(data.amounts))[count] - grid.arrived, 0.0)
+    return Intervals(
+        *(grid.start.copy(), grid.length, power, rate, battery, on_time, energy, bits),
+        harvest=grid.harvest + grid.inflow,
+        arrivals=arrivals,
+        gain=grid.gains.copy(),
+        queue=queue,
+    )
 
 
 def _fault(item: Any, missing: dict[int, str]) -> str:
@@ -104,11 +106,11 @@ def _fault(item: Any, missing: dict[int, str]) -> str:
     return ""
 
 
-def _call(custom: Custom, intervals: Intervals) -> list[Any]:
+def _call(custom: Custom, given: Intervals) -> list[Any]:
     with suppress(ValueError):
-        return _flat(custom.build(intervals))
+        return _flat(custom.build(given))
     with _short_differences(getattr(custom.build, "__globals__", {})):
-        return _flat(custom.build(intervals))
+        return _flat(custom.build(given))
 
 
 def _flat(built: Any) -> list[Any]:

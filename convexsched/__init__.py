@@ -12,17 +12,18 @@ from convexsched.files import load_problem, read_schedule, read_series, read_tra
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction
 from convexsched.model.custom import Custom, Intervals
+from convexsched.model.drains import Leakage, Load
 from convexsched.model.limits import (
     BatteryCapacity,
     BufferSize,
     CircuitPower,
     Deadlines,
-    Limit,
     MaxDelay,
     PeakPower,
     StorageEfficiency,
 )
-from convexsched.model.problem import Problem
+from convexsched.model.modes import Modes
+from convexsched.model.problem import Limit, Problem
 from convexsched.model.schedule import Schedule
 from convexsched.model.tunnels import Tunnels
 from convexsched.online import Simulation, simulate
@@ -52,9 +53,12 @@ __all__ = [
     "InfeasibleError",
     "Intervals",
     "InvalidProblemError",
+    "Leakage",
     "LeastEnergy",
     "Limit",
+    "Load",
     "MaxDelay",
+    "Modes",
     "NumericalError",
     "PeakPower",
     "PowerLaw",

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from typing import Any
 
 
 class ConvexSchedError(Exception):
@@ -14,7 +15,17 @@ class InvalidProblemError(ConvexSchedError, ValueError):
 
 
 class InfeasibleError(ConvexSchedError):
-    """No schedule delivers every bit. The message names the limit that cannot be met."""
+    """No schedule delivers every bit. The message names the limit that cannot be met.
+
+    ``refutation`` is the proof, for `write_proof`. It may be None under a user's own rule.
+    """
+
+    def __init__(self, message: str = "", refutation: Any = None) -> None:
+        super().__init__(message)
+        self.refutation = refutation
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self.args  # the problem may hold functions, which cannot be pickled
 
 
 class UnsupportedError(ConvexSchedError):

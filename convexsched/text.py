@@ -6,10 +6,13 @@ from collections.abc import Sequence
 
 UNITS = {"time": "s", "energy": "J", "power": "W", "data": "bit", "ratio": ""}
 _PREFIXES = dict(zip(range(-5, 5), ["f", "p", "n", "µ", "m", "", "k", "M", "G", "T"]))
+_EPOCH = 1e8  # from here a time is a clock's reading, and what matters is in its last digits
 
 
 def si(value: float, unit: str, digits: int = 6) -> str:
     """``si(0.003, "W")`` is ``"3 mW"``."""
+    if unit == "s" and digits >= 10 and value >= _EPOCH:
+        digits = 16
     factor, prefix = si_prefix(float(f"{value:.{digits}g}"), unit)
     return f"{value / factor:.{digits}g} {prefix}{unit}"
 
@@ -27,7 +30,7 @@ def si_prefix(value: float, unit: str) -> tuple[float, str]:
 def seconds(value: float) -> str:
     """A time to ten digits, with hours or days beside a long one."""
     text = si(value, "s", 10)
-    if not 7200 <= value < math.inf:
+    if not 7200 <= value < _EPOCH:
         return text
     hours = value / 3600
     return f"{text} ({hours:.4g} h)" if hours < 72 else f"{text} ({hours / 24:.4g} days)"

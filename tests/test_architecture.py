@@ -19,6 +19,7 @@ LAYERS = {
         {"online"},
         {"files", "plots"},
         {"bench"},
+        {"network"},
         {"__init__"},
         {"cli"},
         {"__main__"},
@@ -39,10 +40,11 @@ LAYERS = {
         {"times"},
         {"tables"},
         {"traces"},
+        {"inline"},
         {"problems", "schedules"},
     ],
     "bench": [{"markup", "generators"}, {"rows"}, {"suite"}, {"running", "report"}, {"api"}],
-    "tasks": [{"results"}, {"solve"}, {"verify", "compare"}],
+    "tasks": [{"arguments", "results"}, {"solve"}, {"verify", "compare", "sizing"}],
 }
 MODULES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 modules = pytest.mark.parametrize("module", MODULES, ids=str)

@@ -15,8 +15,8 @@ from convexsched.errors import InvalidProblemError
 from convexsched.files import EXAMPLES, load_problem
 from convexsched.files.output import write_atomic
 from convexsched.files.units import parse_quantity
-from convexsched.model.limits import LIMITS
-from convexsched.model.problem import Problem, limits, with_limits
+from convexsched.model.limits import LIMITS, with_limits
+from convexsched.model.problem import Problem, limits
 
 PICTURES = (".png", ".pdf", ".svg", ".eps")
 

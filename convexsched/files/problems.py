@@ -26,8 +26,8 @@ from convexsched.files.traces.spans import Window, windows
 from convexsched.files.units import parse_quantity, split_quantity
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Channel, Fading, PowerLaw
-from convexsched.model.limits import LIMITS, TIMED_LIMITS, Limit, make_limits
-from convexsched.model.problem import Problem
+from convexsched.model.limits import LIMITS, TIMED_LIMITS, make_limits
+from convexsched.model.problem import Limit, Problem
 from convexsched.model.validation import is_number, positive, vector
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.text import seconds

@@ -102,6 +102,11 @@ def steps(times: ArrayLike, powers: ArrayLike, name: str) -> tuple[Array, Array]
     return edges, levels
 
 
+def level_at(edges: Array, levels: Array, times: Array) -> Array:
+    """Such a power from each of these times on. It is zero outside its breakpoints."""
+    return np.pad(levels, 1)[np.searchsorted(edges, times, side="right")]
+
+
 def joules_before(energy: Arrivals | Flow, time: float) -> float:
     """What has been harvested before a time, with nothing taken off for storing it."""
     if isinstance(energy, Arrivals):

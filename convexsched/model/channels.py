@@ -9,18 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from convexsched.errors import InvalidProblemError
+from convexsched.model.concave import ladder, peak
 from convexsched.model.numerics import Array, Mask, last_true
 from convexsched.model.validation import positive, settle, timed_values
-
-_LADDER = 2.0 ** np.arange(-300, 301)  # watts: every scale that a problem could have
 
 
 class RateFunction(ABC):
     """The base class for a rate function g with the paper's properties.
 
-    g(0) = 0, and g is increasing, smooth and strictly concave. Define ``rate``. The convex methods
-    also need ``expression``. ``power`` and ``slope`` are found numerically unless you define them.
-    Each takes a float or a NumPy array.
+    g(0) = 0, and g is increasing and concave; it may have kinks and linear pieces. Define ``rate``.
+    The convex methods also need ``expression``. ``power`` and ``slope`` are found numerically
+    unless you define them. Each takes a float or a NumPy array.
     """
 
     @abstractmethod
@@ -33,8 +32,8 @@ class RateFunction(ABC):
 
     def power(self, rate: Any) -> Any:
         """g⁻¹(r): the watts that a rate takes."""
-        found = last_true(lambda power: self.rate(power) <= rate, np.shape(rate))
-        return np.where(np.asarray(rate) > 0, found, 0.0)[()]
+        found = last_true(lambda power: self.rate(power) < rate, np.shape(rate))
+        return np.where(np.asarray(rate) > 0, np.nextafter(found, math.inf), 0.0)[()]
 
     def slope(self, power: Any) -> Any:
         """g'(p). At zero it is the most bits that a joule can carry."""
@@ -42,35 +41,23 @@ class RateFunction(ABC):
         step = 1e-5 * power
         with np.errstate(all="ignore"):
             chord = (self.rate(power + step) - self.rate(power - step)) / (2 * step)
-        return chord if power.all() else np.where(power > 0, chord, self._slope_at_zero())
-
-    def _ladder(self) -> tuple[Array, Array]:
-        """Falling powers and g(p)/p, as far down as that ratio still visibly grows."""
-        with np.errstate(all="ignore"):
-            ratios = self.rate(_LADDER[::-1]) / _LADDER[::-1]
-        finite = np.isfinite(ratios)
-        powers, ratios = _LADDER[::-1][finite], ratios[finite]
-        growing = np.append(ratios[1:] > ratios[:-1] * (1 + 1e-12), False)
-        stop = int(np.argmin(growing)) + 1
-        return powers[:stop], ratios[:stop]
-
-    def _slope_at_zero(self) -> float:
-        powers, ratios = self._ladder()
-        return math.inf if powers[-1] == _LADDER[0] else float(ratios[-1])
+        return chord if power.all() else np.where(power > 0, chord, ladder(self.rate).steepest)
 
     def _best_power(self, price: Array) -> Array:
-        """The p that maximises g(p) - price * p.
+        """About the p that maximises g(p) - price * p. It is zero only where that is certain.
 
         It is found from ``rate`` alone, so a mistake in a user's ``slope`` cannot forge a proof.
         """
-        powers, ratios = self._ladder()
-        rung = np.searchsorted(ratios, price)  # above this power the profit is negative
-        low, high = np.zeros_like(price), powers[np.maximum(rung - 1, 0)]
-        for _ in range(100):
-            left, right = low + 0.45 * (high - low), low + 0.55 * (high - low)
-            rising = self.rate(right) - self.rate(left) > price * (right - left)
-            low, high = np.where(rising, left, low), np.where(rising, high, right)
-        return np.where(rung == 0, np.inf, low)
+        rungs = ladder(self.rate)
+        rung = np.searchsorted(rungs.slopes, price, side="right")
+
+        def rises(left: Array, right: Array) -> Mask:
+            return self.rate(right) - self.rate(left) > price * (right - left)
+
+        # From this rung up the profit falls, so the best power is lower.
+        found = peak(rises, np.zeros_like(price), rungs.powers[np.maximum(rung - 1, 0)])
+        found = np.where(rung == 0, np.inf, np.maximum(found, rungs.powers[-1]))
+        return np.where(price < rungs.steepest, found, 0.0)
 
     def _efficient_power(self, overhead: Array) -> Array:
         levels, which = np.unique(overhead, return_inverse=True)
@@ -79,7 +66,14 @@ class RateFunction(ABC):
             tangent = self.slope(power) * (power + levels)
             return (power < 1e-9 * levels) | (tangent > self.rate(power))
 
-        return last_true(improving, levels.shape)[which]
+        def gains(left: Array, right: Array, by: float = 1.0) -> Mask:
+            return self.rate(right) / (right + levels) > by * self.rate(left) / (left + levels)
+
+        # A numerical slope blurs a kink, so the values themselves must settle it there.
+        found = last_true(improving, levels.shape)
+        with np.errstate(all="ignore"):
+            sharp = peak(gains, found * (1 - 3e-5), found * (1 + 3e-5))
+            return np.where(gains(found, sharp, 1 + 1e-13), sharp, found)[which]
 
 
 @final
@@ -167,14 +161,15 @@ class PowerLaw(RateFunction):
 class Fading:
     """An AWGN channel on which ``gains[i]`` multiplies the power from ``times[i]`` on.
 
-    The earliest time must be zero. A gain of zero is an outage.
+    The earliest time must be zero. A gain of zero is an outage. `over` fades any other channel.
     """
 
-    bandwidth: float
+    bandwidth: float  #: like ``noise_power``, NaN unless the channel is AWGN
     noise_power: float
     times: Array
     gains: Array
     source: str  #: what a reader found in the file that the gains came from
+    channel: RateFunction  #: the rate function at a gain of one
 
     def __init__(
         self,
@@ -184,14 +179,33 @@ class Fading:
         gains: ArrayLike,
         *,
         source: str = "",
+        channel: RateFunction | None = None,
     ) -> None:
-        base = AWGN(bandwidth, noise_power)
+        if isinstance(channel, AWGN | None):
+            channel = AWGN(bandwidth, noise_power)
+            bandwidth, noise_power = channel.bandwidth, channel.noise_power
         when, gain = timed_values(times, gains, "gains")
         if not len(when) or when[0] != 0:
             raise InvalidProblemError("fading times must include 0, or the first gain is unknown")
         if len(ties := when[1:][when[1:] == when[:-1]]):
             raise InvalidProblemError(f"fading times hold {ties[0]:g} s twice; give it one gain")
-        settle(self, **vars(base), times=when, gains=gain, source=source)
+        settle(self, bandwidth=bandwidth, noise_power=noise_power, channel=channel)
+        settle(self, times=when, gains=gain, source=source)
+
+    @classmethod
+    def over(
+        cls, channel: RateFunction, times: ArrayLike, gains: ArrayLike, *, source: str = ""
+    ) -> "Fading":
+        """Any channel with fading: it sends at g(gain * power).
+
+        A mode then needs its power divided by the gain.
+        """
+        if not isinstance(channel, RateFunction):
+            raise InvalidProblemError(
+                f"Fading.over takes a channel without fading first, not {type(channel).__name__}"
+            )
+        awgn = (channel.bandwidth, channel.noise_power) if isinstance(channel, AWGN) else None
+        return cls(*awgn or (math.nan, math.nan), times, gains, source=source, channel=channel)
 
     def gain_at(self, times: Array) -> Array:
         return self.gains[np.searchsorted(self.times, times, side="right") - 1]
@@ -212,42 +226,8 @@ def efficient_power(channel: RateFunction, overhead: Array) -> Array:
 
 def unfaded(channel: Channel) -> RateFunction:
     """The rate function at a gain of one."""
-    return AWGN(channel.bandwidth, channel.noise_power) if isinstance(channel, Fading) else channel
-
-
-def check_rate_function(channel: RateFunction, powers: Array) -> None:
-    """Sample a user's g for the properties on which every proof rests."""
-    if type(channel) in (AWGN, PowerLaw):
-        return
-    name = type(channel).__name__
-    if isinstance(channel, AWGN | PowerLaw):  # it would inherit closed forms of another g
-        raise InvalidProblemError(f"channel {name} must subclass RateFunction directly")
-    powers = np.concatenate(([0.0], powers))
-    try:
-        with np.errstate(all="ignore"):
-            rates = np.asarray(channel.rate(powers), dtype=float).reshape(powers.shape)
-    except (TypeError, ValueError) as error:
-        raise InvalidProblemError(f"{name}.rate must take a NumPy array ({error})") from error
-    if rates[0] != 0:
-        raise InvalidProblemError(f"{name}.rate(0) is {rates[0]:g}; it must be 0")
-    noise = 1e-13 * np.abs(rates[1:]) + 1e-9 * abs(rates[len(rates) // 2])
-    with np.errstate(all="ignore"):
-        chords, blur = np.diff(rates) / np.diff(powers), noise / np.diff(powers)
-        for quality, holds in (
-            ("finite and increasing", np.isfinite(chords) & (chords >= -blur) & (rates[-1] > 0)),
-            ("concave", np.diff(chords) <= blur[:-1] + blur[1:]),
-        ):
-            if not holds.all():
-                where = powers[np.argmin(holds) + 1]
-                raise InvalidProblemError(f"{name}.rate is not {quality} near {where:.3g} W")
-        # A concave g's slope lies between its chords on either side.
-        slopes, wide = np.asarray(channel.slope(powers[:-1])), 1e-4 * np.abs(chords) + blur
-        below = np.append(True, slopes[1:] <= (chords + wide)[:-1])
-        own = {
-            "slope": (slopes >= chords - wide) & below,
-            "power": np.abs(channel.rate(channel.power(rates[1:])) - rates[1:]) <= 1e3 * noise,
-        }
-    for method, holds in own.items():
-        if getattr(type(channel), method) is not getattr(RateFunction, method) and not holds.all():
-            where = powers[np.argmin(holds)]
-            raise InvalidProblemError(f"{name}.{method} disagrees with rate near {where:.3g} W")
+    if not isinstance(channel, Channel):
+        raise InvalidProblemError(
+            f"expected a channel, such as problem.channel, not {type(channel).__name__}"
+        )
+    return channel.channel if isinstance(channel, Fading) else channel

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from convexsched.errors import UnsupportedError
-from convexsched.model.arrivals import Arrivals, Flow
+from convexsched.model.arrivals import Arrivals, Flow, level_at
 from convexsched.model.channels import Fading, unfaded
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Indices, dot, from_zero, running_sum
+from convexsched.model.modes import Hull, modes_of
+from convexsched.model.numerics import EPS, Array, Indices, dot, filled, from_zero, running_sum
 from convexsched.model.problem import Problem, customs, limits
 from convexsched.model.tunnels import Tunnels
-from convexsched.model.validation import vector
+from convexsched.model.validation import LARGEST, vector
 
 
 def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
@@ -23,6 +24,7 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
         arrival, size = arrival[size > 0], size[size > 0]
     fading = problem.channel if isinstance(problem.channel, Fading) else None
     flow = problem.energy if isinstance(problem.energy, Flow) else None
+    modes = modes_of(problem.channel)
     lumps = problem.energy if isinstance(problem.energy, Arrivals) else Arrivals([0.0], [0.0])
 
     others = [np.zeros(1), *(custom.epochs for custom in customs(problem))]
@@ -50,13 +52,13 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
     grid = Grid(
         edges=edges,
         harvest=_spread(harvest, old, len(start)),
-        flow=None if flow is None else _flow_at(flow, start),
+        flow=None if flow is None else level_at(flow.times, flow.powers, start),
         harvested=harvested if old is None else _held(from_zero(harvested), old, len(start)),
         packets=_spread(size, opens, len(start)),
         arrived=arrived,
         due=tunnels.wall("due"),
         gain=None if fading is None else fading.gain_at(start),
-        channel=unfaded(problem.channel),
+        channel=Hull(modes.powers, modes.rates) if modes else unfaded(problem.channel),
         capacity=tunnels.capacity,
         peak=tunnels.peak,
         circuit=tunnels.circuit,
@@ -65,8 +67,10 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
     )
     if problem.energy is None:
         grid = replace(grid, harvested=np.full(len(grid), math.inf))
+    elif tunnels.load is not None or tunnels.retained is not None:
+        grid = _with_drains(grid, tunnels.load, tunnels.retained)
     elif flow is not None:
-        grid = replace(grid, harvested=running_sum(grid.harvest + grid.inflow))
+        grid = grid.summed()
     grid = _with_energy_below(grid, tunnels.wall("harvested"))
     return _with_data_below(grid, tunnels.wall("arrived"))
 
@@ -76,7 +80,7 @@ def deadline_grid(problem: Problem, deadline: float) -> Grid:
     if deadline > 0:
         return build_grid(problem).cut(deadline)
     silent = Problem(Arrivals([], []), Arrivals([], []), problem.channel)
-    return build_grid(silent).cut(math.ulp(0.0))
+    return replace(build_grid(silent).cut(math.ulp(0.0)), whole=build_grid(problem).whole)
 
 
 def with_data_capped(grid: Grid, *, endless: bool) -> Grid:
@@ -98,25 +102,53 @@ def most_bits(grid: Grid) -> float:
     length, duration = grid.length, float(grid.end[-1] - grid.start[0])
     if not grid.harvested[-1] > 0:
         return 0.0
-    alone = dot(length, grid.rate(np.minimum(grid.affordable, grid.peak)))
+    # With modes on mains power, a gain of zero meets an infinite power.
+    alone = dot(length, grid.rate(np.minimum(grid.affordable, min(grid.peak, LARGEST))))
     if grid.mains:
         return alone
     energy = grid.harvested[-1] + dot(grid.spared, length)
     return min(alone, duration * float(grid.channel.rate(grid.gains.max() * energy / duration)))
 
 
-def _flow_at(flow: Flow, times: Array) -> Array:
-    return np.pad(flow.powers, 1)[np.searchsorted(flow.times, times, side="right")]
+def _with_drains(grid: Grid, load: Array | None, retained: Array | None) -> Grid:
+    """The grid with a load and a leak, and the two curves between which the battery then stays."""
+    if load is not None:
+        grid = replace(grid, load=load, flow=-load if grid.flow is None else grid.flow - load)
+    grid = replace(grid, retained=retained).summed()
+    kept = np.ones(len(grid)) if retained is None else retained
+    added, top = grid.harvest + grid.inflow, grid.capacity + np.minimum(grid.inflow, 0.0)
+    fullest = filled(kept, added, top)
+    # Each curve is run again with every rounding against it, to learn how far it can be off.
+    blur = 2 * EPS * (np.abs(fullest) + 2 * (grid.harvest + np.abs(grid.inflow)))
+    leaks = 3 * EPS * (kept < 1)
+    drift = filled(kept + leaks, added + blur, top + blur) - fullest
+    drift = np.maximum(drift, from_zero(drift[:-1])) + blur
+    grid = replace(grid, fullest=fullest, drift=drift)
+    if load is None:
+        return grid
+    reserve = _reserve(kept, added)
+    blur = 2 * EPS * (reserve + 2 * (grid.harvest + np.abs(grid.inflow)))
+    drift = np.maximum(drift, reserve - _reserve(kept + leaks * (kept > 0), added + blur))
+    grid = replace(grid, reserve=np.minimum(reserve, np.maximum(fullest, 0.0)), drift=drift)
+    return replace(grid, whole=grid)
+
+
+def _reserve(kept: Array, added: Array) -> Array:
+    """Backward from the end: what must be left to get through the next interval in silence."""
+    growth = np.divide(1.0, kept, out=np.zeros(len(kept)), where=kept > 0)[::-1]
+    owed = filled(growth, growth * added[::-1], np.zeros(len(kept)))
+    return np.append(np.minimum(0.0 - owed[-2::-1], LARGEST), 0.0)
 
 
 def _with_energy_below(grid: Grid, most: Array | None) -> Grid:
     """The grid on which joules are harvested no sooner than they may be used."""
     if most is None:
         return grid
-    if grid.mains or grid.flow is not None or grid.capacity < math.inf:
+    if grid.mains or grid.capacity < math.inf or not (grid.flow is grid.retained is None):
         raise UnsupportedError(
             f"{grid.effects_on('harvested')[0].limit.key} bounds the energy used, which no method "
-            "takes with a battery capacity, a flow or mains power; write it as a Custom constraint"
+            "takes with a battery capacity, a flow, a load, leakage or mains power; write it as a "
+            "Custom constraint"
         )
     harvested = np.minimum(grid.harvested, most)
     return replace(grid, harvested=harvested, harvest=np.diff(harvested, prepend=0.0))

@@ -3,12 +3,19 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from convexsched.model.channels import RateFunction, efficient_power
-from convexsched.model.numerics import Array, running_sum
+from convexsched.model.modes import Modes
+from convexsched.model.numerics import EPS, Array, Mask, running_sum
 from convexsched.model.tunnels import Effect
+
+_BY_INTERVAL = (
+    *("harvest", "flow", "harvested", "load", "retained", "fullest", "reserve", "drift"),
+    *("packets", "arrived", "due", "gain"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,18 +24,26 @@ class Grid:
 
     edges: Array  #: n + 1 boundaries
     harvest: Array  #: joules that enter the battery as each interval opens, up to its capacity
-    flow: Array | None  #: watts harvested throughout each interval; None without a `Flow`
+    flow: Array | None  #: watts harvested less the load's, throughout each interval; or None
     harvested: Array  #: the most that can have entered the battery by each end; inf on mains power
     packets: Array  #: bits that open each interval
     arrived: Array  #: their running sum: the arrival curve
     due: Array | None  #: bits due by each interval's end: the minimum departure curve, if any
     gain: Array | None  #: None without fading
-    channel: RateFunction
+    channel: RateFunction  #: for modes, their concave hull
     capacity: float
     peak: float
     circuit: float
     kept: float  #: the share of stored flow that the battery keeps; lumps have lost theirs already
     effects: tuple[Effect, ...]  #: what each limit did to the whole grid, for messages
+    load: Array | None = None  #: watts that the rest of the node draws
+    retained: Array | None = None  #: the share of the battery that survives each opening's leak
+    #: With a load or a leak, the battery at each end if the radio is silent: the most it can hold.
+    fullest: Array | None = None
+    #: With a load, the least that the battery must hold at each end to serve it from there on.
+    reserve: Array | None = None
+    drift: Array | None = None  #: joules by which rounding may have moved those two
+    whole: "Grid | None" = None  #: with a load, the grid before any cut, which the load outlasts
 
     def __len__(self) -> int:
         return len(self.harvest)
@@ -87,26 +102,37 @@ class Grid:
         return bool(self.harvested[0] == math.inf)
 
     @property
+    def keeps_all(self) -> bool:
+        """Whether the battery simply holds all the lumps so far, less what the radio has drawn."""
+        return self.capacity == math.inf and self.flow is self.retained is self.whole is None
+
+    @property
     def lossy(self) -> bool:
         """Whether energy is worth more when it is used as it comes."""
         return self.flow is not None and self.kept < 1
 
+    def stored(self, net: Array) -> Array:
+        """φ: how fast the battery changes when these watts are left over, or are lacking."""
+        return np.minimum(net, self.kept * net)
+
     @property
     def charging(self) -> Array:
-        """Watts that reach the battery while the radio sleeps."""
-        return np.zeros(len(self)) if self.flow is None else self.kept * self.flow
+        """Watts that reach the battery while the radio sleeps. A load can make them negative."""
+        return np.zeros(len(self)) if self.flow is None else self.stored(self.flow)
 
     @property
     def inflow(self) -> Array:
         """Joules that reach the battery during each interval if the radio sleeps."""
         if self.flow is None:
             return self.charging
-        return self.charging * np.where(self.flow > 0, self.length, 0.0)
+        return self.charging * np.where(self.flow != 0, self.length, 0.0)
 
     @property
     def spared(self) -> Array:
         """Watts of storage loss that are avoided by using all the flow as it comes."""
-        return np.zeros(len(self)) if self.flow is None else (1 - self.kept) * self.flow
+        if self.flow is None:
+            return np.zeros(len(self))
+        return (1 - self.kept) * np.maximum(self.flow, 0.0)
 
     def spend(self, drawn: Array) -> Array:
         """What drawing these watts costs the battery, beside sleep. It is convex in the draw."""
@@ -115,13 +141,52 @@ class Grid:
     @property
     def affordable(self) -> Array:
         """The most watts that can be drawn throughout each interval."""
-        stored = np.minimum(self.harvested, self.capacity + self.inflow)
+        stored = np.minimum(self.harvested, self.capacity + np.maximum(self.inflow, 0.0))
         return stored / self.length + self.spared
+
+    @property
+    def ceiling(self) -> Array | float:
+        """The most watts that may be radiated. With no battery at all, they must be flowing."""
+        if self.capacity or self.flow is None:
+            return self.peak
+        return np.clip(self.flow - self.circuit, 0.0, self.peak)
+
+    @property
+    def outer_ceiling(self) -> Array | float:
+        """The same, raised by more than its rounding, for a proof."""
+        if self.capacity or self.flow is None:
+            return self.peak
+        return np.clip(self.flow * (1 + 4 * EPS) - self.circuit, 0.0, self.peak)
+
+    @cached_property
+    def mode_powers(self) -> Array | None:
+        """For each interval and mode the watts that it radiates, and inf where it cannot."""
+        if not isinstance(self.channel, Modes):
+            return None
+        with np.errstate(divide="ignore", over="ignore"):
+            powers = self.channel.powers / self.gains[:, None]
+        usable = powers <= np.reshape(self.outer_ceiling, (-1, 1)) * (1 + 4 * EPS)
+        return np.where(usable, powers, np.inf)
+
+    @property
+    def sendable(self) -> Mask:
+        """Where the radio could send, given energy and data."""
+        if self.mode_powers is not None:
+            return np.isfinite(self.mode_powers).any(axis=1)
+        return (self.gains > 0) & (self.ceiling > 0)
 
     @cached_property
     def efficient_power(self) -> Array:
-        """The power that sends the most bits per joule drawn: zero without circuit power."""
+        """The power that sends the most bits per joule drawn: for a curve, zero without P_c."""
+        if (powers := self.mode_powers) is not None:
+            best = np.argmax(self._mode_efficiencies, axis=1)
+            return np.nan_to_num(powers[np.arange(len(self)), best], posinf=0.0)
         return self._best_for(np.full(len(self), self.circuit))
+
+    @property
+    def _mode_efficiencies(self) -> Array:
+        assert isinstance(self.channel, Modes) and self.mode_powers is not None
+        return self.channel.rates / (self.mode_powers + self.circuit)
 
     @cached_property
     def thrifty_power(self) -> Array:
@@ -129,7 +194,7 @@ class Grid:
 
         With storage loss it can be below the efficient power, as flow used at once is cheap.
         """
-        if self.flow is None or not (self.lossy and self.circuit):
+        if self.flow is None or not (self.lossy and self.circuit) or self.mode_powers is not None:
             return self.efficient_power
         lowered = np.maximum(self._best_for(self.circuit - self.spared), self.flow - self.circuit)
         return np.minimum(lowered, self.efficient_power)
@@ -138,11 +203,13 @@ class Grid:
         if not self.circuit:
             return np.zeros(len(self))
         gain = np.where(self.gains > 0, self.gains, 1.0)
-        return np.minimum(efficient_power(self.channel, gain * overhead) / gain, self.peak)
+        return np.minimum(efficient_power(self.channel, gain * overhead) / gain, self.ceiling)
 
     @property
     def efficiency(self) -> Array:
         """The most bits that a joule can carry in each interval."""
+        if self.mode_powers is not None:
+            return self._mode_efficiencies.max(axis=1)
         power = self.efficient_power
         return self.rate(power) / (power + self.circuit) if self.circuit else self.slope(power)
 
@@ -150,21 +217,12 @@ class Grid:
         """Intervals ``first`` to ``stop - 1``; the running sums still count from time zero."""
         if first == 0 and stop == len(self):
             return self
-        span = slice(first, stop)
-        return replace(
-            self,
-            edges=self.edges[first : stop + 1],
-            harvest=self.harvest[span],
-            flow=None if self.flow is None else self.flow[span],
-            harvested=self.harvested[span],
-            packets=self.packets[span],
-            arrived=self.arrived[span],
-            due=None if self.due is None else self.due[span],
-            gain=None if self.gain is None else self.gain[span],
-        )
+        arrays = ((name, getattr(self, name)) for name in _BY_INTERVAL)
+        sliced = {name: values[first:stop] for name, values in arrays if values is not None}
+        return replace(self, edges=self.edges[first : stop + 1], **sliced)
 
     def pooled(self) -> "Grid":
-        """A single interval that opens with all of these intervals' arrivals. There is no flow."""
+        """One interval that opens with all of these intervals' arrivals. No flow, and no leak."""
         return replace(
             self.part(len(self) - 1, len(self)),
             edges=self.edges[[0, -1]],
@@ -178,12 +236,32 @@ class Grid:
         due = grid.due
         if due is not None and horizon < grid.edges[-1]:  # the last deadline is still to come
             due = np.append(due[:-1], due[-2] if len(due) > 1 else 0.0)
+        ends = float(grid.edges[-1])
         grid = replace(grid, edges=np.append(grid.start, horizon), due=due)
         if grid.flow is None:
             return grid
+        charging = float(grid.stored(grid.flow[-1:])[0])
+        inflow = charging * (horizon - grid.start[-1])
         before = grid.harvested[-2] if len(grid) > 1 else 0.0
-        last = before + grid.harvest[-1] + grid.kept * grid.flow[-1] * (horizon - grid.start[-1])
-        return replace(grid, harvested=np.append(grid.harvested[:-1], last))
+        last = {"harvested": before + grid.harvest[-1] + max(inflow, 0.0)}
+        if grid.fullest is not None and horizon < ends:
+            last["fullest"] = min(grid.opening(len(grid) - 1) + inflow, grid.capacity)
+        if grid.reserve is not None and charging:
+            last["reserve"] = max(grid.reserve[-1] - charging * (ends - horizon), 0.0)
+        changed: dict[str, Any] = {
+            name: np.append(getattr(grid, name)[:-1], value) for name, value in last.items()
+        }
+        return replace(grid, **changed)
+
+    def opening(self, k: int) -> float:
+        """The most joules with which interval k can open."""
+        if self.fullest is None:
+            before = self.harvested[k - 1] if k else 0.0
+            most = self.harvested[k] if self.flow is None else before + self.harvest[k]
+        else:
+            share = 1.0 if self.retained is None else self.retained[k]
+            most = (share * self.fullest[k - 1] if k else 0.0) + self.harvest[k]
+        return min(float(most), self.capacity)
 
     @cached_property
     def first_usable(self) -> int:
@@ -191,8 +269,14 @@ class Grid:
         first = max(
             np.searchsorted(sums, 0.0, side="right") for sums in (self.harvested, self.arrived)
         )
-        if self.gain is not None:
-            first += np.argmax(np.append(self.gain[first:], 1.0) > 0)
+        usable: Mask | bool = True
+        if self.gain is not None or not self.capacity or self.mode_powers is not None:
+            usable = self.sendable
+        if self.fullest is not None:  # the load or the leak may have taken all that there was
+            floor = 0.0 if self.reserve is None else self.reserve
+            usable &= (self.fullest > floor) | (self.inflow > 0) & (self.fullest >= self.capacity)
+        if isinstance(usable, np.ndarray):
+            first += np.argmax(np.append(usable[first:], True))
         return int(first)
 
     def trimmed(self) -> "Grid":
@@ -203,8 +287,11 @@ class Grid:
         grid = replace(grid, packets=np.append(grid.arrived[0], grid.packets[1:]))
         if self.mains:
             return grid
-        opening = grid.harvested[0] if self.flow is None else self.harvested[first - 1]
-        harvest = np.append(min(opening, self.capacity), grid.harvest[1:])
-        if opening <= self.capacity:
-            return replace(grid, harvest=harvest)
-        return replace(grid, harvest=harvest, harvested=running_sum(harvest + grid.inflow))
+        grid = replace(grid, harvest=np.append(self.opening(first), grid.harvest[1:]))
+        if self.fullest is None and self.opening(first) < self.capacity:
+            return grid
+        return grid.summed()
+
+    def summed(self) -> "Grid":
+        """The grid with ``harvested`` added up afresh."""
+        return replace(self, harvested=running_sum(self.harvest + np.maximum(self.inflow, 0.0)))

@@ -1,71 +1,20 @@
 """Limits beyond the paper's two causality rules. Each is one class, and nothing else names it."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from convexsched.errors import InvalidProblemError
-from convexsched.model.arrivals import Arrivals
+from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import EPS, Array, from_zero, running_sum
+from convexsched.model.problem import Limit, Problem
 from convexsched.model.tunnels import Tunnels
-from convexsched.model.validation import is_number, positive, settle
-from convexsched.text import UNITS, count, si
-
-if TYPE_CHECKING:
-    from convexsched.model.problem import Problem
-
-
-class Limit(ABC):
-    """The base class of a limit: a frozen dataclass whose first field is its value in SI units.
-
-    Declare ``key`` and ``quantity``, and define `narrow`. Every method, proof and check then holds
-    to it. The first line of the docstring is the help of its flag.
-    """
-
-    key: ClassVar[str]  #: its name in files, flags, suites and messages
-    quantity: ClassVar[str]  #: "time", "energy", "power", "data" or "ratio"
-    absent: ClassVar[float] = math.inf  #: the value at which it limits nothing
-
-    def __post_init__(self) -> None:
-        if not self.declared:  # `Problem` says what is missing
-            return
-        name, value = next(iter(vars(self).items()))
-        if not (is_number(value) and value == self.absent):
-            positive(value, self.key, or_zero=self.absent == 0)
-        settle(self, **{name: float(value)})
-
-    @property
-    def declared(self) -> bool:
-        return bool(vars(self)) and hasattr(self, "key") and getattr(self, "quantity", "") in UNITS
-
-    @property
-    def value(self) -> Any:
-        return next(iter(vars(self).values()))
-
-    @property
-    def label(self) -> str:
-        """The key and the value, for messages."""
-        return f"{self.key} {si(self.value, UNITS[self.quantity])}".strip()
-
-    def check(self, problem: "Problem") -> None:  # noqa: B027
-        """Raise InvalidProblemError if the limit makes no sense in this problem."""
-
-    def epochs(self, problem: "Problem") -> ArrayLike:
-        """Times, other than arrivals, at which the grid must have a boundary."""
-        return ()
-
-    @abstractmethod
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
-        """Impose the limit, by the methods of ``tunnels``."""
-
-    def missed(self, problem: "Problem", time: float, bits: float) -> str:
-        """What cannot be done, when the ``bits`` that it makes due by ``time`` cannot be sent."""
-        return f"the {si(bits, 'bit')} due by {si(time, 's', 10)} cannot be sent"
+from convexsched.model.validation import is_number, settle
+from convexsched.text import count, si
 
 
 @dataclass(frozen=True)
@@ -73,12 +22,18 @@ class BatteryCapacity(Limit):
     """The most that the battery holds. What a harvest adds beyond that spills."""
 
     key, quantity = "battery_capacity", "energy"
+    _may_be_zero = True
     joules: float
 
-    def check(self, problem: "Problem") -> None:
-        _require_battery(self, problem)
+    def check(self, problem: Problem) -> None:
+        require_battery(self, problem)
+        if not self.joules and not isinstance(problem.energy, Flow):
+            raise InvalidProblemError(
+                "battery_capacity is 0.0, and lumps can be used only through the battery; it must "
+                "be above zero, or the energy a flow"
+            )
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         tunnels.store_at_most(self.joules)
 
 
@@ -89,7 +44,7 @@ class PeakPower(Limit):
     key, quantity = "peak_power", "power"
     watts: float
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         tunnels.radiate_at_most(self.watts)
 
 
@@ -101,22 +56,22 @@ class MaxDelay(Limit):
     title = "delay limit"  # in the headings of tables
     seconds: float
 
-    def check(self, problem: "Problem") -> None:
+    def check(self, problem: Problem) -> None:
         _packets(self, problem)
 
-    def epochs(self, problem: "Problem") -> ArrayLike:
+    def epochs(self, problem: Problem) -> ArrayLike:
         data = _packets(self, problem)
         arrival = data.times[data.amounts > 0]
         if np.any(arrival + self.seconds == arrival):
             raise InvalidProblemError(f"{self.label} is lost in the packet times' rounding")
         return arrival + self.seconds
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         data = _packets(self, problem)
         passed = np.searchsorted(data.times + self.seconds, tunnels.end, side="right")
         tunnels.send_at_least(from_zero(running_sum(data.amounts))[passed])
 
-    def missed(self, problem: "Problem", time: float, bits: float) -> str:
+    def missed(self, problem: Problem, time: float, bits: float) -> str:
         data = _packets(self, problem)
         *before, k = np.flatnonzero((data.times + self.seconds <= time) & (data.amounts > 0))
         return (
@@ -132,11 +87,10 @@ class CircuitPower(Limit):
     key, quantity, absent = "circuit_power", "power", 0.0
     watts: float
 
-    def check(self, problem: "Problem") -> None:
-        if sum(isinstance(item, CircuitPower) for item in problem.constraints) > 1:
-            raise InvalidProblemError("constraints hold CircuitPower twice; give their sum once")
+    def check(self, problem: Problem) -> None:
+        given_once(self, problem, "their sum")
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         tunnels.draw_while_on(self.watts)
 
 
@@ -157,10 +111,10 @@ class StorageEfficiency(Limit):
             )
         super().__post_init__()
 
-    def check(self, problem: "Problem") -> None:
-        _require_battery(self, problem)
+    def check(self, problem: Problem) -> None:
+        require_battery(self, problem)
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         tunnels.keep_at_most(self.share)
 
 
@@ -171,18 +125,18 @@ class BufferSize(Limit):
     key, quantity = "buffer_size", "data"
     bits: float
 
-    def check(self, problem: "Problem") -> None:
+    def check(self, problem: Problem) -> None:
         data = _packets(self, problem)
         if (large := np.flatnonzero(data.amounts > self.bits * (1 + 4 * EPS))).size:
             packet = _packet(data, large[0])
             raise InvalidProblemError(f"{packet} is larger than the buffer, at {self.label}")
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         # An interval must end with room for the next packet, give or take the sum's rounding.
         following = np.append(tunnels.arrived[1:], 0.0) * (1 - 4 * EPS)
         tunnels.send_at_least(np.minimum(following - self.bits, tunnels.arrived))
 
-    def missed(self, problem: "Problem", time: float, bits: float) -> str:
+    def missed(self, problem: Problem, time: float, bits: float) -> str:
         data = _packets(self, problem)
         packet = _packet(data, np.searchsorted(data.times, time, side="right") - 1)
         return f"the {si(bits, 'bit')} that must leave to make room for {packet} cannot be sent"
@@ -208,7 +162,7 @@ class Deadlines(Limit):
     def label(self) -> str:
         return self.key
 
-    def check(self, problem: "Problem") -> None:
+    def check(self, problem: Problem) -> None:
         due, data = running_sum(self.amounts), problem.data
         arrived = from_zero(np.full(1, math.inf) if data is None else running_sum(data.amounts))
         before = arrived[np.searchsorted([0.0] if data is None else data.times, self.times)]
@@ -224,16 +178,16 @@ class Deadlines(Limit):
                 f"{si(self.times[k], 's', 10)}, and {si(before[k], 'bit', 10)} arrive before then"
             )
 
-    def epochs(self, problem: "Problem") -> ArrayLike:
+    def epochs(self, problem: Problem) -> ArrayLike:
         return self.times[self.amounts > 0]
 
-    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
         passed = np.searchsorted(self.times, tunnels.end, side="right")
         due = from_zero(running_sum(self.amounts))[passed]
         tunnels.send_at_least(np.minimum(due, tunnels.arrived))  # the sums may round apart
 
 
-def _packets(limit: Limit, problem: "Problem") -> Arrivals:
+def _packets(limit: Limit, problem: Problem) -> Arrivals:
     if problem.data is None:
         raise InvalidProblemError(f"{limit.key} needs packets, but data is an endless backlog")
     return problem.data
@@ -244,7 +198,14 @@ def _packet(data: Arrivals, index: Any) -> str:
     return f"packet {index + 1} ({size}, arriving at {time})"
 
 
-def _require_battery(limit: Limit, problem: "Problem") -> None:
+def given_once(limit: Limit, problem: Problem, instead: str) -> None:
+    if sum(isinstance(item, type(limit)) for item in problem.constraints) > 1:
+        raise InvalidProblemError(
+            f"constraints hold {type(limit).__name__} twice; give {instead} once"
+        )
+
+
+def require_battery(limit: Limit, problem: Problem) -> None:
     if problem.energy is None:
         raise InvalidProblemError(
             f"{limit.key} limits a battery, but the energy is unlimited mains power, which has none"
@@ -263,3 +224,10 @@ TIMED_LIMITS = {kind.key: kind for kind in (Deadlines,)}
 def make_limits(values: Mapping[str, float]) -> list[Limit]:
     """The built-in limits with these keys and values, less those that are infinite."""
     return [item for key, value in values.items() if (item := LIMITS[key](value)).value < math.inf]
+
+
+def with_limits(problem: Problem, values: Mapping[str, float]) -> Problem:
+    """The problem with these built-in limits replaced. An infinite value removes one."""
+    replaced = tuple(LIMITS[key] for key in values)
+    kept = [item for item in problem.constraints if not isinstance(item, replaced)]
+    return replace(problem, constraints=(*kept, *make_limits(values)))

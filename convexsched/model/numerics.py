@@ -25,6 +25,16 @@ def running_sum(values: Array) -> Array:
     return total
 
 
+def filled(kept: Array, added: Array, most: Array) -> Array:
+    """A level that starts at zero, after each step x -> min(kept * x + added, most)."""
+    levels, level = np.empty(len(added)), 0.0
+    out = levels.data  # a memoryview's items are Python floats, which are faster to loop on
+    for k, (share, more, top) in enumerate(zip(kept.data, added.data, most.data)):
+        level = share * level + more
+        out[k] = level = level if level < top else top  # type: ignore[call-overload]
+    return levels
+
+
 def dot(first: Array, second: Array) -> float:
     """The sum of the products. BLAS would wake its threads, which can cost far more than that."""
     return float(np.einsum("i,i", first.ravel(), second.ravel()))

@@ -1,22 +1,81 @@
-"""The scheduling problem."""
+"""The scheduling problem, and what a limit on it must define."""
 
 import math
-from collections.abc import Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals, Flow
-from convexsched.model.channels import Channel, RateFunction, check_rate_function
+from convexsched.model.channels import Channel, unfaded
 from convexsched.model.custom import Custom
-from convexsched.model.limits import LIMITS, Limit, make_limits
 from convexsched.model.numerics import Array
-from convexsched.model.validation import is_number, settle
+from convexsched.model.own_rate import check_rate_function, is_own
+from convexsched.model.tunnels import Tunnels
+from convexsched.model.validation import is_number, positive, settle
 from convexsched.text import UNITS, count, si
 
-Constraint = Limit | Custom
 _SPREAD = np.geomspace(1e-4, 1e4, 161)
+
+
+class Limit(ABC):
+    """The base class of a limit: a frozen dataclass whose first field is its value in SI units.
+
+    Declare ``key`` and ``quantity``, and define `narrow`. Every method, proof and check then holds
+    to it. The first line of the docstring is the help of its flag.
+    """
+
+    key: ClassVar[str]  #: its name in files, flags, suites and messages
+    quantity: ClassVar[str]  #: "time", "energy", "power", "data" or "ratio"
+    absent: ClassVar[float] = math.inf  #: the value at which it limits nothing
+    _may_be_zero: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if not self.declared:  # `Problem` says what is missing
+            return
+        name, value = next(iter(vars(self).items()))
+        if not (is_number(value) and value == self.absent):
+            positive(value, self.key, or_zero=self.absent == 0 or self._may_be_zero)
+        settle(self, **{name: float(value)})
+
+    @property
+    def declared(self) -> bool:
+        return bool(vars(self)) and hasattr(self, "key") and getattr(self, "quantity", "") in UNITS
+
+    @property
+    def value(self) -> Any:
+        return next(iter(vars(self).values()))
+
+    @property
+    def label(self) -> str:
+        """The key and the value, for messages."""
+        return f"{self.key} {si(self.value, UNITS[self.quantity])}".strip()
+
+    def check(self, problem: "Problem") -> None:  # noqa: B027
+        """Raise InvalidProblemError if the limit makes no sense in this problem."""
+
+    def epochs(self, problem: "Problem") -> ArrayLike:
+        """Times, other than arrivals, at which the grid must have a boundary."""
+        return ()
+
+    @abstractmethod
+    def narrow(self, tunnels: Tunnels, problem: "Problem") -> None:
+        """Impose the limit, by the methods of ``tunnels``."""
+
+    def missed(self, problem: "Problem", time: float, bits: float) -> str:
+        """What cannot be done, when the ``bits`` that it makes due by ``time`` cannot be sent."""
+        return f"the {si(bits, 'bit')} due by {si(time, 's', 10)} cannot be sent"
+
+    def _fitted(self, problem: "Problem") -> "Limit":
+        """The limit as the problem keeps it."""
+        return self
+
+
+Constraint = Limit | Custom
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -31,7 +90,7 @@ class Problem:
     data
         The packets, in bits. None is an endless backlog, for `max_throughput`.
     channel
-        `AWGN`, `PowerLaw`, `Fading`, or your own `RateFunction`.
+        `AWGN`, `PowerLaw`, `Modes`, `Fading`, or your own `RateFunction`.
     constraints
         Of a limit given twice, the tighter one holds.
     """
@@ -56,7 +115,8 @@ class Problem:
             raise InvalidProblemError(f"data must be Arrivals or None, not {type(data).__name__}")
         if not isinstance(channel, Channel):
             raise InvalidProblemError(
-                f"channel must be AWGN, PowerLaw, Fading or a RateFunction, not {channel!r}"
+                f"channel must be AWGN, PowerLaw, Modes, Fading or a RateFunction, "
+                f"not {channel!r:.60}"
             )
         if not isinstance(constraints, Iterable):
             raise InvalidProblemError("constraints must be a list, even of one constraint")
@@ -69,11 +129,13 @@ class Problem:
                     f"the limit {type(item).__name__} needs a key, a field for its value, and a "
                     f"quantity out of {', '.join(UNITS)}"
                 )
-        if isinstance(channel, RateFunction):
-            check_rate_function(channel, _sample_powers(energy))
+        if is_own(base := unfaded(channel)):
+            check_rate_function(base, _sample_powers(energy))
         settle(self, energy=energy, data=data, channel=channel, constraints=constraints)
         for item in limits(self):
             item.check(self)
+        fitted = (item._fitted(self) if isinstance(item, Limit) else item for item in constraints)
+        settle(self, constraints=tuple(fitted))
 
     def __repr__(self) -> str:
         data = "an endless backlog"
@@ -96,7 +158,8 @@ def _sample_powers(energy: Arrivals | Flow | None) -> Array:
     """Eight decades around the mean harvest. Mains power gives no such scale."""
     if energy is None:
         return _SPREAD**2
-    return _SPREAD * (energy.total / (energy.times.max(initial=0) or 1.0) or 1.0)
+    span = float(np.ptp(energy.times)) if len(energy.times) else 0.0
+    return _SPREAD * (energy.total / (span or 1.0) or 1.0)
 
 
 def limits(problem: Problem) -> list[Limit]:
@@ -117,13 +180,6 @@ def customs(problem: Problem) -> list[Custom]:
 def without_customs(problem: Problem) -> Problem:
     kept = tuple(item for item in problem.constraints if not isinstance(item, Custom))
     return replace(problem, constraints=kept)
-
-
-def with_limits(problem: Problem, values: Mapping[str, float]) -> Problem:
-    """The problem with these built-in limits replaced. An infinite value removes one."""
-    replaced = tuple(LIMITS[key] for key in values)
-    kept = [item for item in problem.constraints if not isinstance(item, replaced)]
-    return replace(problem, constraints=(*kept, *make_limits(values)))
 
 
 def require_problem(problem: object) -> None:

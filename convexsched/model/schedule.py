@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import steps
 from convexsched.model.channels import Channel, Fading, unfaded
-from convexsched.model.numerics import Array, from_zero, running_sum
-from convexsched.model.validation import settle
+from convexsched.model.modes import modes_of
+from convexsched.model.numerics import Array, Indices, from_zero, running_sum
+from convexsched.model.validation import positive, settle, vector
 from convexsched.text import html_table, si, text_table
 
 if TYPE_CHECKING:
@@ -20,17 +22,25 @@ if TYPE_CHECKING:
 class Schedule:
     """``powers[i]`` watts are radiated from ``times[i]`` to ``times[i + 1]`` seconds.
 
-    Times rise strictly. If they start after zero, a silent segment is put in front.
+    Times rise strictly. If they start after zero, a silent segment is put in front. For a
+    radio with `Modes`, ``modes`` may name each segment's: 0 is sleep, and 1 the first that is
+    listed. They are labels, and the powers alone decide what is sent.
     """
 
     times: Array
     powers: Array
+    modes: Indices | None
 
-    def __init__(self, times: ArrayLike, powers: ArrayLike) -> None:
+    def __init__(self, times: ArrayLike, powers: ArrayLike, modes: ArrayLike | None = None) -> None:
         edges, levels = steps(times, powers, "schedule")
+        labels = None if modes is None else vector(modes, "schedule modes")
+        if labels is not None and (len(labels) != len(levels) or (labels % 1).any()):
+            raise InvalidProblemError("schedule modes must be a whole number for each power")
         if edges[0] > 0:
             edges, levels = from_zero(edges), from_zero(levels)
-        settle(self, times=edges, powers=levels)
+            labels = None if labels is None else from_zero(labels)
+        numbers = None if labels is None else labels.astype(np.intp)
+        settle(self, times=edges, powers=levels, modes=numbers)
 
     @property
     def durations(self) -> Array:
@@ -41,10 +51,11 @@ class Schedule:
         """Each segment's bits per second; the mean, where the gain changes within it."""
         if isinstance(channel, Fading):
             return np.diff(self.bits_sent(self.times, channel)) / self.durations
-        return channel.rate(self.powers)
+        return unfaded(channel).rate(self.powers)
 
     def energy_used(self, time: ArrayLike, circuit_power: float = 0.0) -> Any:
         """Joules drawn by ``time``: eq. (1), plus ``circuit_power`` while transmitting."""
+        circuit_power = positive(circuit_power, "circuit_power", or_zero=True)
         drawn = self.powers + circuit_power * (self.powers > 0) if circuit_power else self.powers
         return integral(self.times, drawn, time)
 
@@ -56,10 +67,14 @@ class Schedule:
         """A DataFrame with a row per segment. With a channel it has rates and bits too."""
         import pandas as pd
 
+        if channel is not None and self.modes is None and modes_of(channel):
+            return with_modes(self, channel).to_frame(channel)
         frame = pd.DataFrame({"start": self.times[:-1], "end": self.times[1:]})
         frame = frame.assign(
             duration=self.durations, power=self.powers, energy=self.powers * self.durations
         )
+        if self.modes is not None:
+            frame = frame.assign(mode=self.modes)
         if channel is None:
             return frame
         rates = self.rates(channel)
@@ -68,12 +83,13 @@ class Schedule:
     def _rows(self) -> list[list[str]]:
         def row(i: int) -> list[str]:
             start, end = (si(time, "s", 10) for time in self.times[i : i + 2])
-            return [start, end, si(self.powers[i], "W")]
+            mode = [] if self.modes is None else [str(self.modes[i] or "sleep")]
+            return [start, end, si(self.powers[i], "W"), *mode]
 
-        size, head = len(self.powers), ["from", "to", "power"]
+        size, head = len(self.powers), ["from", "to", "power"] + ["mode"] * (self.modes is not None)
         if size <= 16:
             return [head, *map(row, range(size))]
-        gap = ["...", f"{size - 12:,} more", "..."]
+        gap = ["...", f"{size - 12:,} more", "...", "..."][: len(head)]
         return [head, *map(row, range(6)), gap, *map(row, range(size - 6, size))]
 
     def __str__(self) -> str:
@@ -89,7 +105,10 @@ def integral(times: Array, levels: Array, ends: ArrayLike) -> Any:
     np.subtract(times[1:], times[:-1], out=totals[1:])
     totals[1:] *= levels
     totals = running_sum(totals)
-    ends = np.asarray(ends, dtype=float)
+    try:
+        ends = np.asarray(ends, dtype=float)
+    except (TypeError, ValueError):
+        raise InvalidProblemError(f"time must be in seconds, not {type(ends).__name__}") from None
     if ends.shape == levels.shape and np.array_equal(ends, times[1:]):
         return totals[1:]
     return np.interp(ends, times, totals)
@@ -97,11 +116,28 @@ def integral(times: Array, levels: Array, ends: ArrayLike) -> Any:
 
 def rate_steps(schedule: Schedule, channel: Channel) -> tuple[Array, Array]:
     """Breakpoints and the constant rates between them."""
-    if not isinstance(channel, Fading):
-        return schedule.times, channel.rate(schedule.powers)
-    times = np.union1d(schedule.times, channel.times[channel.times < schedule.times[-1]])
-    received = power_at(schedule, times[:-1]) * channel.gain_at(times[:-1])
+    times, _, received = _received(schedule, channel)
     return times, unfaded(channel).rate(received)
+
+
+def with_modes(schedule: Schedule, channel: Channel) -> Schedule:
+    """The schedule with each segment's mode, if the channel has modes."""
+    if (modes := modes_of(channel)) is None:
+        return schedule
+    times, powers, received = _received(schedule, channel)
+    numbers = modes.mode(received)
+    opens = np.ones(len(powers), dtype=bool)
+    opens[1:] = (powers[1:] != powers[:-1]) | (numbers[1:] != numbers[:-1])
+    return Schedule(times[np.append(opens, True)], powers[opens], numbers[opens])
+
+
+def _received(schedule: Schedule, channel: Channel) -> tuple[Array, Array, Array]:
+    """Breakpoints, and between them the power, and the power times the gain."""
+    if not isinstance(channel, Fading):
+        return schedule.times, schedule.powers, schedule.powers
+    times = np.union1d(schedule.times, channel.times[channel.times < schedule.times[-1]])
+    powers = power_at(schedule, times[:-1])
+    return times, powers, powers * channel.gain_at(times[:-1])
 
 
 def power_at(schedule: Schedule, times: Array) -> Array:

@@ -2,25 +2,36 @@
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from convexsched.errors import InvalidProblemError
+from convexsched.errors import InfeasibleError, InvalidProblemError
 from convexsched.model.numerics import Array
 from convexsched.model.validation import positive
+from convexsched.text import si
 
-if TYPE_CHECKING:
-    from convexsched.model.limits import Limit
-    from convexsched.model.problem import Problem
+
+class Cause(Protocol):
+    """A limit, as the messages about its effects need it."""
+
+    key: ClassVar[str]
+
+    @property
+    def value(self) -> Any: ...
+
+    @property
+    def label(self) -> str: ...
+
+    def missed(self, problem: Any, time: float, bits: float) -> str: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
     """A limit set this field of the grid. Messages about that field then name the limit."""
 
-    limit: "Limit"
+    limit: Cause
     field: str
     ends: Array  #: of the intervals of the whole grid
     levels: Array  #: for a bound that varies, its value at each of those ends
@@ -47,10 +58,12 @@ class Tunnels:
         self.arrived = arrived  #: bits that have arrived as each interval opens
         self.capacity = self.peak = math.inf
         self.circuit, self.kept = 0.0, 1.0
+        self.load: Array | None = None
+        self.retained: Array | None = None
         self.effects: list[Effect] = []
 
-    def apply(self, limit: "Limit", problem: "Problem") -> None:
-        self._limit = limit
+    def apply(self, limit: Any, problem: object) -> None:
+        self._limit: Cause = limit
         limit.narrow(self, problem)
 
     def send_at_least(self, bits: ArrayLike) -> None:
@@ -59,17 +72,17 @@ class Tunnels:
 
     def send_at_most(self, bits: ArrayLike) -> None:
         """No more bits in all may have been sent by each interval's end."""
-        self._record("arrived", np.minimum.accumulate(self._levels(bits)[::-1])[::-1])
+        self._record("arrived", self._roof(bits, "bit"))
 
     def use_at_most(self, joules: ArrayLike) -> None:
         """No more joules in all may have been drawn by each interval's end.
 
         This needs harvests in lumps and no battery capacity, as it works by holding them back.
         """
-        self._record("harvested", np.minimum.accumulate(self._levels(joules)[::-1])[::-1])
+        self._record("harvested", self._roof(joules, "J"))
 
     def store_at_most(self, joules: float) -> None:
-        self.capacity = min(self.capacity, positive(joules, self._limit.key))
+        self.capacity = min(self.capacity, positive(joules, self._limit.key, or_zero=True))
         self._record("capacity", np.empty(0))
 
     def keep_at_most(self, share: float) -> None:
@@ -85,6 +98,20 @@ class Tunnels:
         self.circuit += positive(watts, self._limit.key)
         self._record("circuit", np.empty(0))
 
+    def draw_always(self, watts: ArrayLike) -> None:
+        """The node draws these watts in each interval, radio or no radio; none in the last."""
+        if (levels := self._levels(watts))[-1]:
+            raise InvalidProblemError(f"{self._limit.key} must end at one of its epochs")
+        if levels.any():
+            self.load = levels if self.load is None else self.load + levels
+            self._record("load", np.empty(0))
+
+    def leak(self, shares: ArrayLike) -> None:
+        """As each interval opens, and before its lump, the battery loses this share."""
+        if (kept := np.maximum(1 - self._levels(shares), 0.0)).min() < 1:
+            self.retained = kept if self.retained is None else self.retained * kept
+            self._record("retained", np.empty(0))
+
     def wall(self, field: str) -> Array | None:
         """The tightest bound that the limits put on "due", "arrived" or "harvested", if any."""
         found = [effect.levels for effect in self.effects if effect.field == field]
@@ -92,6 +119,16 @@ class Tunnels:
 
     def _record(self, field: str, levels: Array) -> None:
         self.effects.append(Effect(self._limit, field, self.end, levels))
+
+    def _roof(self, values: ArrayLike, unit: str) -> Array:
+        """An upper bound on a running sum. It also bounds the sum at every earlier time."""
+        levels = self._levels(values)
+        if (least := float(np.min(values))) < 0:  # type: ignore[arg-type]
+            raise InfeasibleError(
+                f"{self._limit.label} cannot be met: it allows at most {si(least, unit)}, which "
+                "even silence exceeds"
+            )
+        return np.minimum.accumulate(levels[::-1])[::-1]
 
     def _levels(self, values: ArrayLike) -> Array:
         levels = np.asarray(values, dtype=float)

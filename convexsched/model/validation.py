@@ -26,6 +26,15 @@ def positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return float(value)
 
 
+def whole(value: Any, name: str, least: int, most: int) -> int:
+    """``value`` as an integer in a range. ``1e6`` counts as one."""
+    if not (is_number(value) and value % 1 == 0):
+        raise InvalidProblemError(f"{name} must be a whole number, not {value!r}")
+    if not least <= value <= most:
+        raise InvalidProblemError(f"{name} is {value}; it must be from {least} to {most:,}")
+    return int(value)
+
+
 def _range(value: float, or_zero: bool) -> str:
     if LARGEST < value < math.inf:
         return f"at most {LARGEST:g}"

@@ -17,12 +17,11 @@ from convexsched.model.limits import (
     BatteryCapacity,
     CircuitPower,
     Deadlines,
-    Limit,
     PeakPower,
     StorageEfficiency,
 )
 from convexsched.model.numerics import first_true
-from convexsched.model.problem import Problem
+from convexsched.model.problem import Limit, Problem
 from convexsched.model.schedule import Schedule
 from convexsched.online.now import Now, Pair
 from convexsched.tasks.solve import optimise

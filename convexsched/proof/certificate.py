@@ -8,7 +8,7 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.model.custom import Cut
 from convexsched.model.numerics import Array
-from convexsched.model.problem import Problem
+from convexsched.model.problem import Problem, require_problem
 from convexsched.model.validation import vector
 from convexsched.proof.duality import Multipliers
 from convexsched.proof.goals import Bracket, choose_goal
@@ -37,6 +37,7 @@ class Certificate:
 
     def holds(self, problem: Problem) -> bool:
         """Check the proof against a problem, in linear time and with no solver."""
+        require_problem(problem)
         times, price, worth = (
             vector(getattr(self, name), name) for name in ("times", "energy_prices", "bit_worths")
         )
@@ -49,8 +50,7 @@ class Certificate:
             reach = max(plain, times[-1]) if self.deadline is None else self.deadline
             start = bracket.trimmed.start
             start = start[: max(int(np.searchsorted(start, reach, "right")), 1)]
-            index = np.maximum(np.searchsorted(times, start, side="right") - 1, 0)
-            bracket.prove(Multipliers(price[index], worth[index]))
+            bracket.prove(Multipliers(price, worth).at(times, start))
         elif bracket.grid.total > 0 and not bracket.maximises:  # there is no schedule at all
             return True
         if bracket.beats(claim, bracket.bound):

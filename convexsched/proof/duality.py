@@ -14,8 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from convexsched.model.channels import best_power
+from convexsched.model.concave import ladder, most
 from convexsched.model.grid import Grid
+from convexsched.model.modes import Modes
 from convexsched.model.numerics import EPS, Array, from_zero, running_sum
+from convexsched.model.own_rate import is_own
 
 #: Supply is raised and demand lowered by this share, so that rounding cannot prove a falsehood.
 ROUNDING = 32 * EPS
@@ -37,6 +40,11 @@ class Multipliers:
         pad = (0, size - len(self))
         return Multipliers(np.pad(self.price, pad, "edge"), np.pad(self.worth, pad, "edge"))
 
+    def at(self, times: Array, starts: Array) -> "Multipliers":
+        """Read as step functions that change at ``times``, for intervals with these starts."""
+        index = np.maximum(np.searchsorted(times, starts, side="right") - 1, 0)
+        return Multipliers(self.price[index], self.worth[index])
+
 
 def profit(grid: Grid, price: Array, worth: Array, tariff: float = 0.0) -> Array:
     """Per second, the most that the radio can earn: by sleep, or at its best power.
@@ -44,18 +52,31 @@ def profit(grid: Grid, price: Array, worth: Array, tariff: float = 0.0) -> Array
     It earns w for each bit and λ for each joule that the battery gains, and pays λ for each joule
     that the battery loses and the tariff for each that it draws.
     """
-    with np.errstate(all="ignore"):
-        power = _best_power(grid, price + tariff if tariff else price, worth)
-        if grid.flow is not None and grid.lossy:  # up to the flow, a joule costs the battery less
-            cheap = _best_power(grid, tariff + grid.kept * price, worth)
-            power = np.clip(grid.flow - grid.circuit, power, cheap)
-        power = np.minimum(power, grid.peak)
+
+    def net(rate: Array, power: Array) -> Array:
         drawn = power + grid.circuit
-        value = worth * grid.rate(power) * (1 + ROUNDING) - price * grid.spend(drawn)
-        if tariff:
-            value -= tariff * drawn
+        value = worth * rate * (1 + ROUNDING) - price * grid.spend(drawn)
+        return value - tariff * drawn if tariff else value
+
+    with np.errstate(all="ignore"):
+        if isinstance(grid.channel, Modes):
+            assert grid.mode_powers is not None
+            powers = grid.mode_powers.T
+            value = np.where(powers < np.inf, net(grid.channel.rates[:, None], powers), 0.0).max(0)
+        else:
+            power = _best_power(grid, price + tariff if tariff else price, worth)
+            if grid.flow is not None and grid.lossy:  # up to the flow, a joule costs less
+                cheap = _best_power(grid, tariff + grid.kept * price, worth)
+                power = np.clip(grid.flow - grid.circuit, power, cheap)
+            power = np.minimum(power, ceiling := grid.outer_ceiling)
+            if is_own(grid.channel):  # that power came from a search, so it proves nothing
+                value = most(lambda p: net(grid.rate(p), p), power, 0.0, ceiling)
+            else:
+                value = net(grid.rate(power), power)
     value = np.maximum(np.where(np.isnan(value), np.inf, value), 0.0)
-    return value if grid.flow is None else value + price * (grid.charging + ROUNDING * grid.flow)
+    if grid.flow is None:
+        return value
+    return value + price * (grid.charging + ROUNDING * np.abs(grid.flow))
 
 
 def _best_power(grid: Grid, cost: Array, worth: Array) -> Array:
@@ -67,23 +88,83 @@ def _best_power(grid: Grid, cost: Array, worth: Array) -> Array:
     return np.fmax(power, 0.0)  # 0/0 is an interval in which nothing can be earned
 
 
+def tamed(grid: Grid, found: Multipliers, tariff: float) -> Multipliers:
+    """With the worth lowered where a rate's linear tail would earn without end."""
+    if not is_own(grid.channel) or grid.peak < math.inf:
+        return found
+    tail = ladder(grid.channel.rate).slopes[0] * (1 + 1e-12) * grid.gains[: len(found)]
+    with np.errstate(all="ignore"):
+        highest = (found.price + tariff) / np.maximum(tail, 0.0)
+    # A worth that is far too high is no solver's noise, and lowering it would mend nothing.
+    near = (highest < found.worth) & (found.worth < 1.01 * highest)
+    return Multipliers(found.price, np.where(near, highest, found.worth))
+
+
+def battery_terms(grid: Grid, price: Array) -> Array:
+    """What each interval adds to the supply as it opens: its lump, and what is carried into it."""
+    if grid.mains:
+        return np.zeros(len(price))
+    terms = price * grid.harvest * (1 + ROUNDING)
+    if grid.fullest is not None:
+        return terms + _carried(grid, price)
+    if (rise := price[1:] - price[:-1]).max(initial=0) > 0:
+        full = np.minimum(grid.harvested[1:], grid.capacity)
+        terms[1:] += np.maximum(rise, 0.0) * (full * (1 + ROUNDING) - grid.harvest[1:])
+    return terms
+
+
+def _carried(grid: Grid, price: Array) -> Array:
+    """With a load or a leak, the most that carrying joules over each opening earns."""
+    assert grid.fullest is not None and grid.drift is not None
+    kept = np.ones(len(grid)) if grid.retained is None else grid.retained
+    kept = np.where(kept < 1, kept + 3 * EPS, 1.0)[1:]
+    rise = kept * price[1:] - price[:-1]
+    fits = (grid.capacity * (1 + ROUNDING) - grid.harvest[1:]) / kept
+    joules = np.minimum(fits, (grid.fullest + grid.drift)[:-1]) * (1 + ROUNDING)
+    least = 0.0 if grid.reserve is None else np.maximum(grid.reserve - grid.drift, 0.0)[:-1]
+    earned = rise * np.where(rise > 0, joules, least * (1 - ROUNDING))
+    # The first interval may open with the pooled joules of those before it.
+    return np.append(price[0] * grid.drift[0], earned)
+
+
+def queue_terms(grid: Grid, worth: Array) -> Array:
+    """What each interval takes off the demand as it opens: less than nothing for a packet."""
+    terms = worth * grid.packets * (ROUNDING - 1)
+    if (fall := worth[:-1] - worth[1:]).max(initial=0) > 0:
+        terms[1:] += np.maximum(fall, 0.0) * (grid.backlog + ROUNDING * grid.arrived)[:-1]
+    return terms
+
+
+def excused(grid: Grid, worth: Array) -> Array:
+    """The worth of the bits that are not yet due at each interval's end."""
+    return worth * (grid.backlog + ROUNDING * grid.arrived)
+
+
+def _reserved(grid: Grid, price: Array) -> Array:
+    """The price of what must be left for the load at each interval's end."""
+    if grid.reserve is None or grid.drift is None:
+        return np.zeros(len(price))
+    return price * (grid.reserve * (1 - ROUNDING) - grid.drift)
+
+
 def _additions(grid: Grid, price: Array, worth: Array, tariff: float = 0.0) -> tuple[Array, Array]:
     """What each interval adds to supply minus demand: as it opens, and then per second."""
     if grid.mains:  # there is no battery whose joules could have a price
         price = np.zeros(len(price))
-    opening = price * grid.harvest * (1 + ROUNDING) - worth * grid.packets * (1 - ROUNDING)
-    if (rise := price[1:] - price[:-1]).max(initial=0) > 0:
-        full = np.minimum(grid.harvested[1:], grid.capacity)
-        opening[1:] += np.maximum(rise, 0.0) * (full * (1 + ROUNDING) - grid.harvest[1:])
-    if (fall := worth[:-1] - worth[1:]).max(initial=0) > 0:
-        opening[1:] += np.maximum(fall, 0.0) * (grid.backlog + ROUNDING * grid.arrived)[:-1]
+    opening = battery_terms(grid, price)
+    opening += queue_terms(grid, worth)
     return opening, profit(grid, price, worth, tariff)
 
 
-def _earned(profit: Array, length: Array) -> Array:
+def earned(profit: Array, length: Array) -> Array:
     """Profit times length, where an endless interval without profit earns nothing."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.fmax(profit * length, 0.0)
+        return np.where(profit == 0, 0.0, profit * length)
+
+
+def closing_sums(opening: Array, rate: Array, length: Array) -> Array:
+    """Supply minus demand up to each interval's end."""
+    return running_sum(np.minimum(opening + earned(rate, length), 1e300))
 
 
 def _surplus_before(grid: Grid, multipliers: Multipliers, stop: int, tariff: float = 0.0) -> float:
@@ -93,18 +174,21 @@ def _surplus_before(grid: Grid, multipliers: Multipliers, stop: int, tariff: flo
         span = slice(max(first - 1, 0), min(first + _BLOCK, stop))  # one back, for rises and falls
         part = grid.part(span.start, span.stop)
         price, worth, own = multipliers.price[span], multipliers.worth[span], first - span.start
-        steady = part.gain is None and part.flow is None
+        steady = part.gain is part.flow is part.retained is None
         if own and steady and _constant(price) and _constant(worth):
             part, price, worth, own = part.part(1, len(part)).pooled(), price[:1], worth[:1], 0
         opening, rate = _additions(part, price, worth, tariff)
-        opening += _earned(rate, part.length)
+        opening += earned(rate, part.length)
         sums.append(float(opening[own:].sum()))
     return math.fsum(sums)
 
 
 def surplus(grid: Grid, multipliers: Multipliers, tariff: float = 0.0) -> float:
     """Supply minus demand on a grid that is cut at a horizon."""
-    return _surplus_before(grid, multipliers, len(grid), tariff)
+    total = _surplus_before(grid, multipliers, len(grid), tariff)
+    if grid.reserve is None:
+        return total
+    return total - float(_reserved(grid, multipliers.price[: len(grid)])[-1])
 
 
 def _constant(values: Array) -> bool:
@@ -118,6 +202,8 @@ def time_bound(grid: Grid, multipliers: Multipliers) -> float:
         return float(grid.start[last])
     # After the last packet the surplus only grows. It mostly crosses zero near the end.
     first = max(size - 64, last)
+    if grid.reserve is not None:
+        first = last
     if not (before := _surplus_before(grid, multipliers, first)) < 0 and first > last:
         first, before = last, _surplus_before(grid, multipliers, last)
     span = slice(max(first - 1, 0), size)
@@ -127,17 +213,31 @@ def time_bound(grid: Grid, multipliers: Multipliers) -> float:
             grid.part(span.start, size), multipliers.price[span], multipliers.worth[span]
         )
     )
-    part = grid.part(first, size)
-    added = np.minimum(opening + _earned(rate, part.length), 1e300)
-    closing = before + running_sum(added)
-    if (closing < 0).all():
-        return float(part.end[-1])
-    k = int(np.argmin(closing < 0))
+    part, price = grid.part(first, size), multipliers.price[first:]
+    bound = crossing(part.edges, opening, rate, before)
+    if part.reserve is None:
+        return bound
+    # What must be left at T is the reserve at the interval's end, less what silence adds till then.
+    left = _reserved(part, price)
+    opening = opening + from_zero(left[:-1]) - left + price * part.inflow
+    return max(bound, crossing(part.edges, opening, rate - price * part.charging, before))
+
+
+def crossing(edges: Array, opening: Array, rate: Array, before: float = 0.0) -> float:
+    """The latest time at which supply minus demand is still below zero, or else the first edge.
+
+    It starts from ``before``, and each interval adds to it as it opens and then per second.
+    """
+    closing = before + closing_sums(opening, rate, np.diff(edges))
+    if not (below := np.flatnonzero(closing < 0)).size:
+        k = 0
+    elif (k := int(below[-1]) + 1) == len(closing):
+        return float(edges[-1])
     deficit = -float((closing[k - 1] if k else before) + opening[k])
-    if not deficit > 0:
-        return float(part.start[k])
-    crossing = math.nextafter(float(part.start[k]) + deficit / float(rate[k]), 0.0)
-    return float(np.clip(crossing, part.start[k], part.end[k]))
+    if not (deficit > 0 and rate[k] > 0):
+        return float(edges[k])
+    time = math.nextafter(float(edges[k]) + deficit / float(rate[k]), 0.0)
+    return float(np.clip(time, edges[k], edges[k + 1]))
 
 
 def bits_bound(grid: Grid, multipliers: Multipliers) -> float:
@@ -159,7 +259,7 @@ def missed_deadline(grid: Grid, multipliers: Multipliers) -> int | None:
     grid = grid.part(0, len(multipliers))
     assert grid.due is not None
     opening, rate = _additions(grid, multipliers.price, multipliers.worth)
-    closing = running_sum(np.minimum(opening + _earned(rate, grid.length), 1e300))
-    excused = multipliers.worth * (grid.backlog + ROUNDING * grid.arrived)
-    missed = (closing + excused < 0) & (grid.due > from_zero(grid.due[:-1]))
+    closing = closing_sums(opening, rate, grid.length) - _reserved(grid, multipliers.price)
+    closing += excused(grid, multipliers.worth)
+    missed = (closing < 0) & (grid.due > from_zero(grid.due[:-1]))
     return int(np.argmax(missed)) if missed.any() else None

@@ -45,7 +45,7 @@ def first_breach(
 
 def _overdrafts(run: Replay, tolerance: float) -> list[Violation]:
     grid = run.grid
-    if grid.flow is None and grid.capacity == math.inf and (run.used <= grid.harvested).all():
+    if grid.keeps_all and (run.used <= grid.harvested).all():
         return []
     # The suspects are few, so only they are measured against the tolerance.
     ledger = run.ledger
@@ -53,7 +53,7 @@ def _overdrafts(run: Replay, tolerance: float) -> list[Violation]:
     harvested = ledger.harvested[overdrawn]
     # Flow passes the battery by, so its rounding is not in proportion to the capacity.
     scale = np.minimum(harvested, grid.capacity) if grid.flow is None else harvested
-    found = []
+    found, who = [], "it has" if grid.whole is None else "it and the load have"
     for rule, own in _blame(grid, "harvested", overdrawn, "energy causality").items():
         what = "the battery has held" if rule == "energy causality" else "it may"
         found += first_breach(
@@ -62,7 +62,7 @@ def _overdrafts(run: Replay, tolerance: float) -> list[Violation]:
             -ledger.level[overdrawn[own]],
             (tolerance * scale + 16 * EPS * harvested)[own],
             "J",
-            "by {time} it has used {amount} more than " + what,
+            f"by {{time}} {who} used {{amount}} more than {what}",
         )
     return found
 

@@ -7,6 +7,7 @@ duality bound says that they may, and every result is read from one.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 from convexsched.errors import InfeasibleError, InvalidProblemError
@@ -18,15 +19,19 @@ from convexsched.model.schedule import Schedule, until
 from convexsched.model.tunnels import Tunnels
 from convexsched.model.validation import choice, positive
 from convexsched.proof import infeasibility
-from convexsched.proof.duality import Multipliers, bits_bound, energy_bound, time_bound
+from convexsched.proof.duality import Multipliers, bits_bound, energy_bound, tamed, time_bound
 from convexsched.proof.feasibility import OWN_TOLERANCE, Violation, broken_rules, check
 from convexsched.proof.multipliers import at_tariff, from_schedule
 from convexsched.proof.padding import with_real_bits
+from convexsched.proof.refutation import Refutation
 from convexsched.proof.replay import Replay, replay
 from convexsched.text import si
 
 if TYPE_CHECKING:
     from convexsched.proof.custom.evidence import Evidence
+
+_CROSSED = 1e-9
+_TICKS = 4  # of the clock, by which two times may differ and still be the same
 
 
 def relative_gap(lower: float, upper: float) -> float:
@@ -50,8 +55,8 @@ class Bracket(ABC):
         self.deadline = (
             math.inf if deadline is None else positive(deadline, "deadline", or_zero=True)
         )
-        self.grid = grid = self._build_grid()
-        self.trimmed = grid.trimmed() if grid.first_usable < len(grid) else grid
+        self.grid = self._build_grid()
+        self.trimmed = self.grid if self.idle else self.grid.trimmed()
         self.value, self.bound = (0.0 if self.maximises else math.inf), self._plain_bound()
         self.run: Replay | None = None  #: the schedule that reaches the value
         self.multipliers: Multipliers | None = None  #: what proves the bound
@@ -87,6 +92,10 @@ class Bracket(ABC):
     def gap(self) -> float:
         return self.distance(self.lower, self.upper)
 
+    def crosses(self, bound: float, value: float) -> bool:
+        """Whether a schedule's value beats a bound by more than a replay's tolerance explains."""
+        return not self.beats(bound, value) and self.distance(bound, value) > _CROSSED
+
     @property
     def idle(self) -> bool:
         """Whether nothing need be sent, or nothing can be."""
@@ -94,7 +103,9 @@ class Bracket(ABC):
 
     def beats(self, value: float, other: float, within: float = 0.0) -> bool:
         """Whether a value is at least as good as another, give or take the share ``within``."""
-        return value >= other * (1 - within) if self.maximises else value <= other * (1 + within)
+        if self.maximises:
+            return value >= other * (1 - within)
+        return value <= (other + within * (other - self.origin) if within else other)
 
     def replay(self, schedule: Schedule) -> Replay:
         if self.deadline < math.inf:
@@ -121,6 +132,8 @@ class Bracket(ABC):
 
     def prove(self, multipliers: Multipliers) -> None:
         """Keep multipliers if their bound is at least as tight as the best."""
+        if isinstance(self.trimmed, Grid):
+            multipliers = tamed(self.trimmed, multipliers, self.tariff)
         if self.beats(self.bound, bound := self.bound_from(multipliers)):
             self.bound, self.multipliers = bound, multipliers
 
@@ -154,6 +167,19 @@ class TimeBracket(Bracket):
     """The soonest time by which every bit is delivered."""
 
     name, noun, unit = "time", "completion time", "s"
+
+    @cached_property
+    def origin(self) -> float:
+        return 0.0 if self.idle else float(self.grid.start[self.grid.first_usable])
+
+    def distance(self, lower: float, upper: float) -> float:
+        lower, upper = sorted((lower, upper))
+        if upper < math.inf:
+            upper = max(upper - _TICKS * math.ulp(upper), lower)
+        return super().distance(lower, upper)
+
+    def slack(self, value: float, share: float) -> float:
+        return max(super().slack(value, share), math.ulp(value))
 
     def _build_grid(self) -> Grid:
         infeasibility.require_all_bits(self.problem, grid := build_grid(self.problem))
@@ -200,6 +226,7 @@ class BitsBracket(Bracket):
         return 0.0 if self.idle else self.grid.total
 
     def rule_out(self) -> None:
+        infeasibility.rule_out_load(self.problem, self.grid)
         infeasibility.rule_out_early_deadline(self.problem, self.grid)
 
     def score(self, run: Replay, tolerance: float) -> tuple[float, list[Violation]]:
@@ -221,7 +248,8 @@ class EnergyBracket(Bracket):
             if (last := float(data.times[data.amounts > 0][-1])) >= self.deadline:
                 raise InfeasibleError(
                     f"the deadline {si(self.deadline, 's', 10)} cannot be met: the last packet "
-                    f"arrives at {si(last, 's', 10)}"
+                    f"arrives at {si(last, 's', 10)}",
+                    Refutation(problem, "all", self.deadline),
                 )
             everything = _AllDue([self.deadline], [data.total])
             problem = replace(problem, constraints=(*problem.constraints, everything))
@@ -257,6 +285,8 @@ class _AllDue(Deadlines):
 def _most_power(problem: Problem, grid: Grid, consequence: str) -> float:
     """The peak. Mains power needs one, or a custom constraint that does its work."""
     peak = grid.peak
+    if grid.mode_powers is not None:  # the fastest mode bounds the rate
+        return peak
     if grid.mains and peak == math.inf and customs(problem):
         from convexsched.proof.custom.evidence import implied_peak
 

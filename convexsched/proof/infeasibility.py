@@ -1,18 +1,23 @@
 """Proofs that no schedule exists, worded so as to name the limit that cannot be met."""
 
 import math
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
 from convexsched.errors import InfeasibleError, InvalidProblemError
-from convexsched.model.arrivals import joules_before
+from convexsched.model.arrivals import Arrivals, joules_before
+from convexsched.model.channels import AWGN, Fading
 from convexsched.model.grid import Grid
-from convexsched.model.limits import Limit
-from convexsched.model.problem import Problem
-from convexsched.proof.duality import Multipliers, missed_deadline, time_bound
+from convexsched.model.numerics import EPS
+from convexsched.model.own_rate import is_own
+from convexsched.model.problem import Problem, limits
+from convexsched.model.tunnels import Cause
+from convexsched.proof.duality import Multipliers, missed_deadline, profit, time_bound
 from convexsched.proof.multipliers import admissible
-from convexsched.text import si
+from convexsched.proof.refutation import Refutation
+from convexsched.text import seconds, si
 
 
 def require_all_bits(problem: Problem, grid: Grid) -> None:
@@ -29,27 +34,41 @@ def require_all_bits(problem: Problem, grid: Grid) -> None:
 
 def rule_out(problem: Problem, grid: Grid) -> None:
     """Raise InfeasibleError if a closed-form bound shows that the bits can never be delivered."""
+    rule_out_load(problem, grid)
     if not grid.total:
         return
-    best = 0 if grid.gain is None else int(np.argmax(grid.gain))
-    per_joule = float(grid.part(best, best + 1).efficiency[0])
-    if per_joule == 0:
-        raise InfeasibleError("the channel's gain is zero throughout, so no bit can be sent")
-    # Without circuit power the best bits per joule is a limit that is never reached.
-    slack = 1 + 1e-12 if grid.circuit else 1.0
+    silence = Refutation(problem, "all", float(grid.end[-1]))
+    if not (per_joule := _most_per_joule(grid)):
+        raise InfeasibleError(f"{_no_channel(grid)} throughout, so no bit can be sent", silence)
+
+    def flat(start: float) -> Refutation:
+        """From this time on, a bit is worth 1 and a joule a little more than it can send."""
+        if grid.first_usable == len(grid):
+            return silence
+        on = np.array([0.0, 1.0])[int(not start) :]
+        price = on * per_joule * (1 + 64 * EPS)
+        return replace(silence, times=on * start, energy_prices=price, bit_worths=on)
+
+    # On a Shannon curve with no circuit power, the best bits per joule is never reached.
+    slack = 1.0 if isinstance(grid.channel, AWGN) and not grid.circuit else 1 + 1e-12
     needed, energy = grid.total / per_joule, _harvested(problem, grid.end[-1])
     if needed >= energy * slack:
         raise InfeasibleError(
             f"too little energy: {si(grid.total, 'bit')} take more than {_joules(needed)} however "
-            f"slowly they are sent, and {_joules(energy)} is harvested{_by(grid)}"
+            f"slowly they are sent, and {_joules(energy)} is harvested{_by(grid)}",
+            flat(0.0),
         )
-    if grid.flow is None and needed >= grid.kept * energy * slack:
+    if isinstance(problem.energy, Arrivals) and needed >= grid.kept * energy * slack:
         raise InfeasibleError(
             f"too little energy is kept: {si(grid.total, 'bit')} take more than {_joules(needed)}, "
-            f"and with {_given(grid, 'kept')} the battery keeps {_joules(grid.kept * energy)}"
+            f"and with {_given(grid, 'kept')} the battery keeps {_joules(grid.kept * energy)}",
+            flat(0.0),
         )
     if grid.first_usable == len(grid):
-        raise InfeasibleError("the channel's gain is zero from when energy and data have arrived")
+        cause = f"{_no_channel(grid)} from when energy and data have arrived"
+        if grid.fullest is not None:
+            cause = f"no energy is left when a bit could be sent{_context(silence, grid)}"
+        raise InfeasibleError(cause, silence)
     rule_out_early_deadline(problem, grid)
     if grid.capacity < math.inf and grid.flow is None:
         opens = np.flatnonzero(grid.packets[: grid.last_packet + 1])
@@ -64,8 +83,48 @@ def rule_out(problem: Problem, grid: Grid) -> None:
                 f"the battery is too small: the {si(bits[k], 'bit')} that arrive from "
                 f"{si(grid.start[opens[k]], 's', 10)} on take more than "
                 f"{_joules(bits[k] / per_joule)}, and with {_given(grid, 'capacity')} "
-                f"at most {_joules(usable[k])} can be used from then"
+                f"at most {_joules(usable[k])} can be used from then",
+                flat(float(grid.start[opens[k]])),
             )
+
+
+def _most_per_joule(grid: Grid) -> float:
+    """An upper bound on the bits that a joule drawn can carry, at any time."""
+    if not grid.sendable.any():
+        return 0.0
+    if not grid.capacity:  # the flow caps the power, so the best gain need not be the best time
+        return math.inf if is_own(grid.channel) else float(grid.efficiency.max())
+    best = 0 if grid.gain is None else int(np.argmax(grid.gain))
+    part = replace(grid.part(best, best + 1), flow=None)
+    if not (is_own(grid.channel) and grid.circuit):
+        return float(part.efficiency[0])
+    found = part.efficiency * (1 + 1e-9)  # it comes from a search, so the profit must confirm it
+    return math.inf if profit(part, found, np.ones(1))[0] else float(found[0])
+
+
+def _no_channel(grid: Grid) -> str:
+    if not grid.capacity:
+        return "with no battery, the flow is too weak for the radio"
+    if grid.mode_powers is not None and grid.peak < math.inf:
+        return f"no mode can be used within {_given(grid, 'peak')}"
+    return "the channel's gain is zero"
+
+
+def rule_out_load(problem: Problem, grid: Grid) -> None:
+    """Raise InfeasibleError if the load cannot be served even with the radio silent."""
+    if (whole := grid.whole) is None or whole.fullest is None or whole.drift is None:
+        return
+    if not (empty := whole.fullest + whole.drift < 0).any():
+        return
+    k = int(np.argmax(empty))
+    time = whole.start[k] + max(whole.opening(k), 0.0) / -whole.charging[k]
+    found = Refutation(problem, "load", float(whole.end[k]))
+    load = whole.effects_on("load")[0].limit
+    raise InfeasibleError(
+        f"the battery runs out under {load.label} at {seconds(time)}, even if nothing is sent"
+        + _context(found, whole, load),
+        found,
+    )
 
 
 def rule_out_early_deadline(problem: Problem, grid: Grid) -> None:
@@ -80,7 +139,7 @@ def rule_out_early_deadline(problem: Problem, grid: Grid) -> None:
 def rule_out_deadlines(problem: Problem, trimmed: Grid, multipliers: Multipliers) -> None:
     """Raise InfeasibleError if these multipliers prove that a deadline cannot be met."""
     if (interval := missed_deadline(trimmed, multipliers)) is not None:
-        raise _deadline_error(problem, trimmed, interval)
+        raise _deadline_error(problem, trimmed, interval, multipliers)
 
 
 def rule_out_forever(problem: Problem, trimmed: Grid, multipliers: Multipliers) -> None:
@@ -92,30 +151,41 @@ def rule_out_forever(problem: Problem, trimmed: Grid, multipliers: Multipliers) 
         return
     price, worth = multipliers.price.copy(), multipliers.worth
     price[-1] = max(price[-1], worth[-1] * per_joule * (1 + 1e-12))  # endless time earns nothing
-    if (
-        max(time_bound(trimmed, x) for x in (multipliers, admissible(trimmed, price, worth)))
-        < math.inf
-    ):
+    for found in (multipliers, admissible(trimmed, price, worth)):
+        if time_bound(trimmed, found) == math.inf:
+            break
+    else:
         return
+    proof = Refutation(problem, "all", math.inf, trimmed.start, found.price, found.worth)
     energy, bits = _harvested(problem, math.inf), si(trimmed.total, "bit")
     cause, source = "too little energy", f"the {_joules(energy)} harvested"
+    context = _context(proof, trimmed)
     if trimmed.mains:
-        cause, source = "the channel's gain is zero from some time on", "even mains power"
-    elif trimmed.capacity < energy:
+        cause, source = f"{_no_channel(trimmed)} from some time on", "even mains power"
+    elif trimmed.capacity < energy and _given(trimmed, "capacity") in context:
         cause = "the battery is too small or the energy too little"
     raise InfeasibleError(
-        f"{cause}: {source} cannot carry {bits} however long it takes{_context(trimmed)}"
+        f"{cause}: {source} cannot carry {bits} however long it takes{context}", proof
     )
 
 
-def _deadline_error(problem: Problem, grid: Grid, interval: int) -> InfeasibleError:
+def _deadline_error(
+    problem: Problem, grid: Grid, interval: int, multipliers: Multipliers | None = None
+) -> InfeasibleError:
     assert grid.due is not None
     deadline, bits = float(grid.end[interval]), float(grid.due[interval])
     limit = max(grid.effects_on("due"), key=lambda effect: effect.level_at(deadline)).limit
+    of_goal = not any(limit is item for item in problem.constraints)
+    proof = Refutation(problem, "all" if of_goal else "due", deadline)
+    if multipliers is not None:
+        span = slice(interval + 1)
+        price, worth = multipliers.price[span], multipliers.worth[span]
+        proof = replace(proof, times=grid.start[span], energy_prices=price, bit_worths=worth)
     source = f"with the {_joules(_harvested(problem, deadline))} harvested by then"
     return InfeasibleError(
         f"{limit.label} cannot be met: {limit.missed(problem, deadline, bits)} "
-        f"{'on mains power' if grid.mains else source}{_context(grid, limit)}"
+        f"{'on mains power' if grid.mains else source}{_context(proof, grid, limit)}",
+        proof,
     )
 
 
@@ -131,10 +201,20 @@ def _given(grid: Grid, field: str) -> str:
     return min((effect.limit for effect in grid.effects_on(field)), key=attrgetter("value")).label
 
 
-def _context(grid: Grid, named: Limit | None = None) -> str:
-    """The other limits that may have a part in it."""
-    names = [effect.limit.label for effect in grid.effects if effect.limit is not named]
-    names += ["the channel's fading"] * (grid.gain is not None)
+def _context(proof: Refutation, grid: Grid, named: Cause | None = None) -> str:
+    """The other limits that a proof uses. Each is taken out in turn, to see if it still holds."""
+    problem, names = proof.problem, []
+    for limit in limits(problem):
+        if limit is named or not any(effect.limit is limit for effect in grid.effects):
+            continue
+        eased = replace(problem, constraints=[x for x in problem.constraints if x is not limit])
+        if proof.margin(eased) < 0:
+            problem = eased
+        else:
+            names.append(limit.label)
+    if isinstance(fading := problem.channel, Fading):
+        steady = Fading.over(fading.channel, [0.0], [fading.gains.max()])
+        names += ["the channel's fading"] * (not proof.margin(replace(problem, channel=steady)) < 0)
     return f", given {' and '.join(dict.fromkeys(names))}" if names else ""
 
 

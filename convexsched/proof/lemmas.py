@@ -17,10 +17,10 @@ def broken_lemmas(run: Replay, grid: Grid, finish: float, rtol: float) -> list[V
     changes = np.abs(step) > tolerance * np.maximum(powers[1:], powers[:-1])
     times, step = run.schedule.times[1 : len(powers)][changes], step[changes]
 
-    cut = run.grid
+    cut, origin = run.grid, grid.start[min(grid.first_usable, len(grid) - 1)]
     middles = (cut.end[1:] + cut.end[:-1]) / 2
     nearest = np.searchsorted(middles, times)
-    at_epoch = np.abs(cut.end[nearest] - times) <= 1e-9 * times
+    at_epoch = np.abs(cut.end[nearest] - times) <= 1e-9 * (times - origin) + 4 * np.spacing(times)
     before = nearest[at_epoch]
     tight = (run.battery(before) <= tolerance * cut.harvested[before]) | (
         run.sent[before] >= (1 - tolerance) * cut.arrived[before]

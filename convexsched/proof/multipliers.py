@@ -6,7 +6,7 @@ import numpy as np
 
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Mask
+from convexsched.model.numerics import Array, Mask, filled
 from convexsched.model.schedule import power_at
 from convexsched.proof.duality import Multipliers, profit
 from convexsched.proof.replay import Replay
@@ -71,6 +71,14 @@ def _next_where(chosen: Mask, values: Array) -> Array:
     return np.append(values, 0.0)[np.minimum.accumulate(index[::-1])[::-1]]
 
 
+def _most_ahead(values: Array, retained: Array | None) -> Array:
+    """For each interval, the most that a joule fetches there or, after its leaks, later."""
+    if retained is None:
+        return np.maximum.accumulate(values[::-1])[::-1]
+    kept = np.append(retained[1 : len(values)], 0.0)[::-1]
+    return 0.0 - filled(kept, np.zeros(len(values)), -values[::-1])[::-1]
+
+
 def admissible(grid: Grid, price: Array, worth: Array) -> Multipliers:
     """Multipliers that are finite and not negative, and move only in ways a constraint allows."""
     price, worth = (
@@ -80,7 +88,7 @@ def admissible(grid: Grid, price: Array, worth: Array) -> Multipliers:
         for values in (price, worth)
     )
     if grid.capacity >= grid.harvested[-1] and np.any(price[1:] > price[:-1]):
-        price = np.maximum.accumulate(price[::-1])[::-1]
+        price = _most_ahead(price, grid.retained)
     if grid.due is None and np.any(worth[1:] < worth[:-1]):
         worth = np.minimum.accumulate(worth[::-1])[::-1]
     return Multipliers(price, worth)
@@ -104,7 +112,10 @@ def harvest_prices(
     size = min(int(np.searchsorted(grid.start, finish)) - first, len(multipliers))
     price, worth = multipliers.price[:size], multipliers.worth[:size]
     # Where λ rises the battery is full, and a larger harvest only displaces what was stored.
-    marginal = np.minimum(price, np.append(price[0], price[:-1]))
+    kept = (
+        1.0 if grid.retained is None else np.maximum(grid.retained[first + 1 :][: size - 1], 1e-9)
+    )
+    marginal = np.minimum(price, np.append(price[0], price[:-1] / kept))
     if grid.trimmed().harvest[0] >= grid.capacity:
         marginal[0] = 0.0
     # Before the first usable interval, a joule could also start on the bits that are waiting.
@@ -113,13 +124,29 @@ def harvest_prices(
         early = np.where(silent.arrived > 0, silent.efficiency, 0.0) * worth[0]
     early = np.fmax(early - tariff, 0.0)
     early[-1] = marginal[0]
-    marginal = np.append(np.maximum.accumulate(early[::-1])[:0:-1], marginal)
+    marginal = np.append(_most_ahead(early, grid.retained)[:-1], marginal)
+    useful = energy.times < finish
+    if grid.whole is not None:
+        grid, marginal = grid.whole, _relieving(grid.whole, marginal, finish, float(price[-1]))
+        useful = np.ones(len(useful), dtype=bool)
     marginal = marginal.take(np.searchsorted(grid.start, energy.times), mode="clip")
-    useful = (energy.times < finish) & (marginal > 1e-9 * price.max())  # less is a solver's noise
+    useful &= marginal > 1e-9 * price.max()  # less is a solver's noise
     if isinstance(energy, Arrivals):
         useful &= grid.kept * energy.amounts < grid.capacity
         marginal *= grid.kept
     return np.where(useful, marginal, 0.0)
+
+
+def _relieving(whole: Grid, marginal: Array, finish: float, last_price: float) -> Array:
+    """The same over the whole grid, where a later joule frees one that was kept for the load."""
+    assert whole.reserve is not None
+    size, kept = len(marginal), np.ones(len(whole)) if whole.retained is None else whole.retained
+    frees = np.divide(np.roll(whole.reserve, 1) > 0, kept, out=np.zeros(len(kept)), where=kept > 0)
+    own = np.pad(marginal, (0, len(whole) - size))
+    if size < len(whole):  # the horizon may cut the last interval, and the rest of it may charge
+        own[size] = last_price * frees[size] * (whole.cut(finish).reserve[-1] > 0)  # type: ignore[index]
+        frees[size] = 0.0
+    return 0.0 - filled(frees, np.zeros(len(own)), -own)
 
 
 def time_price(trimmed: Grid, multipliers: Multipliers, finish: float) -> float:
@@ -127,4 +154,8 @@ def time_price(trimmed: Grid, multipliers: Multipliers, finish: float) -> float:
     stop = min(int(np.searchsorted(trimmed.start, finish)), len(multipliers))
     last = slice(stop - 1, stop)
     part = trimmed.part(stop - 1, stop)
-    return float(profit(part, multipliers.price[last], multipliers.worth[last])[0])
+    price = multipliers.price[last]
+    slope = profit(part, price, multipliers.worth[last])
+    if part.reserve is not None and part.cut(finish).reserve[-1] > 0:  # type: ignore[index]
+        slope -= price * part.charging  # what sleep would add is taken off the reserve
+    return float(slope[0])

@@ -9,7 +9,7 @@ import numpy as np
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import Channel
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Indices, from_zero, running_sum
+from convexsched.model.numerics import Array, Indices, filled, from_zero, running_sum
 from convexsched.model.schedule import Schedule, integral, power_at, rate_steps, until
 
 
@@ -25,9 +25,9 @@ class Replay:
 
     @cached_property
     def ledger(self) -> "Ledger":
-        if self.grid.flow is None:
+        if self.grid.flow is self.grid.retained is self.grid.whole is None:
             return _lump_ledger(self.grid, self.used)
-        return _flow_ledger(self.grid, self.grid.flow, self.schedule)
+        return _stepped_ledger(self.grid, self.schedule)
 
     @property
     def spilled(self) -> Array:
@@ -36,20 +36,25 @@ class Replay:
 
     def battery(self, at: slice | Indices = slice(None)) -> Array:
         """Joules left at the end of these intervals."""
-        if self.grid.flow is None and self.grid.capacity == math.inf:
+        if self.grid.keeps_all:
             return self.grid.harvested[at] - self.used[at]
         return self.ledger.level[self.ledger.at_ends][at]
 
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """The battery at each of the times between which it only falls or only rises."""
+    """The battery at each of the times between which it only falls or only rises.
+
+    The times go on to the end of the load, if there is one, with the radio silent.
+    """
 
     times: Array
     level: Array
     spilled: Array  #: running overflow
     harvested: Array  #: running harvest, with nothing taken off for storing flow
     at_ends: slice | Indices  #: where the grid's intervals end among the times
+    leaked: Array | float = 0.0  #: running leakage
+    loaded: Array | float = 0.0  #: running draw of the load
 
 
 def _lump_ledger(grid: Grid, used: Array) -> Ledger:
@@ -64,16 +69,34 @@ def _lump_ledger(grid: Grid, used: Array) -> Ledger:
     return Ledger(grid.end, level, spilled, grid.harvested, slice(None))
 
 
-def _flow_ledger(grid: Grid, flow: Array, schedule: Schedule) -> Ledger:
-    times = np.union1d(grid.edges, schedule.times)
+def _stepped_ledger(cut: Grid, schedule: Schedule) -> Ledger:
+    """Step through each piece in which the flow, the load and the power all stay the same."""
+    grid = cut
+    if (whole := cut.whole) is not None and whole.load is not None:
+        grid = whole.cut(max(cut.end[-1], whole.end[np.flatnonzero(whole.load)[-1]]))
+    times = np.union1d(grid.edges, np.append(schedule.times, cut.end[-1]))
     length, power = np.diff(times), power_at(until(schedule, times[-1]), times[:-1])
-    flow = flow[np.searchsorted(grid.start, times[:-1], side="right") - 1]
-    net = flow - (power + grid.circuit * (power > 0))
-    level = grid.harvest[0] + running_sum(np.minimum(net, grid.kept * net) * length)
-    spilled = np.maximum.accumulate(np.maximum(level - grid.capacity, 0.0))
-    harvested = grid.harvest[0] + running_sum(flow * length)
-    at_ends = np.searchsorted(times[1:], grid.end)
-    return Ledger(times[1:], level - spilled, spilled, harvested, at_ends)
+    k = np.searchsorted(grid.start, times[:-1], side="right") - 1
+    opens = times[:-1] == grid.start[k]
+    flow, load = (np.zeros(len(k)) if x is None else x[k] for x in (grid.flow, grid.load))
+    lump = grid.harvest[k] * opens
+    change = grid.stored(flow - (power + grid.circuit * (power > 0))) * length
+    top = grid.capacity + np.minimum(change, 0.0)  # a lump must fit before the draw makes room
+    leaked: Array | float = 0.0
+    if grid.retained is None:
+        level = running_sum(lump + change)
+        spilled = np.maximum.accumulate(np.maximum(level - top, 0.0))
+        level -= spilled
+    else:
+        kept, added = np.where(opens, grid.retained[k], 1.0), lump + change
+        level = filled(kept, added, top)
+        before = from_zero(level[:-1])
+        spilled = running_sum(np.maximum(kept * before + added - top, 0.0))
+        leaked = running_sum((1 - kept) * np.maximum(before, 0.0))
+    harvested = running_sum(lump + (flow + load) * length)
+    at_ends = np.searchsorted(times[1:], cut.end)
+    loaded = 0.0 if grid.load is None else running_sum(load * length)
+    return Ledger(times[1:], level, spilled, harvested, at_ends, leaked, loaded)
 
 
 def replay(grid: Grid, channel: Channel, schedule: Schedule) -> Replay:
@@ -106,6 +129,7 @@ def storage_loss(energy: Arrivals | Flow | None, run: Replay) -> Array:
     if energy is None or grid.kept == 1:
         return np.zeros(len(grid))
     if isinstance(energy, Flow):
-        return (ledger.harvested - ledger.level - ledger.spilled)[ledger.at_ends] - run.used
+        gone = ledger.spilled + ledger.leaked + ledger.loaded
+        return (ledger.harvested - ledger.level - gone)[ledger.at_ends] - run.used
     count = np.searchsorted(energy.times, grid.end)
     return (1 - grid.kept) * from_zero(running_sum(energy.amounts))[count]

@@ -12,9 +12,9 @@ from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.channels import AWGN, unfaded
 from convexsched.model.events import build_grid
-from convexsched.model.limits import LIMITS
+from convexsched.model.limits import LIMITS, with_limits
 from convexsched.model.numerics import first_true
-from convexsched.model.problem import Problem, with_limits
+from convexsched.model.problem import Problem
 from convexsched.online import POLICIES
 from convexsched.online.now import Policy
 

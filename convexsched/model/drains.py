@@ -1,0 +1,128 @@
+"""What takes energy from the node beside the radio: a load, and the battery's own leakage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.arrivals import level_at, steps
+from convexsched.model.channels import Fading
+from convexsched.model.limits import given_once, require_battery
+from convexsched.model.numerics import EPS, Array, dot
+from convexsched.model.problem import Limit, Problem, limits
+from convexsched.model.tunnels import Tunnels
+from convexsched.model.validation import is_number, settle, vector
+from convexsched.text import count, si
+
+_ROUNDING = 4 * EPS  # times this near, relatively, are one epoch
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Load(Limit):
+    """The rest of the node draws ``powers[i]`` watts from ``times[i]`` to ``times[i + 1]``.
+
+    It takes the flow first and then the battery. It must be served to its own end, whatever the
+    goal and the deadline, and it is no part of the least energy.
+    """
+
+    key, quantity = "load", "power"
+    times: Array
+    powers: Array
+    source: str  #: what a reader found in the file that these came from
+
+    def __init__(self, times: ArrayLike, powers: ArrayLike, *, source: str = "") -> None:
+        edges, levels = steps(times, powers, "load")
+        settle(self, times=edges, powers=levels, source=source)
+
+    def __repr__(self) -> str:
+        return f"Load({si(self.total, 'J')} in {count(len(self.powers), 'span')})"
+
+    @property
+    def total(self) -> float:
+        """Joules."""
+        return dot(self.powers, np.diff(self.times))
+
+    @property
+    def label(self) -> str:
+        return "the load"
+
+    def check(self, problem: Problem) -> None:
+        given_once(self, problem, "their sum")
+
+    def epochs(self, problem: Problem) -> ArrayLike:
+        return self.times
+
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
+        tunnels.draw_always(level_at(self.times, self.powers, tunnels.start))
+
+    def _fitted(self, problem: Problem) -> "Load":
+        times = _snapped(self.times, _other_epochs(problem))
+        if np.array_equal(times, self.times):
+            return self
+        lasts = times[1:] > times[:-1]
+        return Load(times[np.append(True, lasts)], self.powers[lasts], source=self.source)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Leakage(Limit):
+    """At each of ``times`` the battery loses this share of what it holds.
+
+    A lump at that time enters afterwards.
+    """
+
+    key, quantity = "leakage", "ratio"
+    times: Array
+    share: float
+
+    def __init__(self, times: ArrayLike, share: float) -> None:
+        if not (is_number(share) and 0 <= share <= 1):
+            raise InvalidProblemError(f"leakage share is {share!r}; it must be from 0 to 1")
+        when = np.sort(vector(times, "leakage times"))
+        distinct = np.diff(when, prepend=-np.inf) > _ROUNDING * when
+        settle(self, times=when[distinct], share=float(share))
+
+    def __repr__(self) -> str:
+        return f"Leakage({self.share:g} at {count(len(self.times), 'time')})"
+
+    @property
+    def label(self) -> str:
+        return "the leakage"
+
+    def check(self, problem: Problem) -> None:
+        require_battery(self, problem)
+        given_once(self, problem, "all the times")
+
+    def epochs(self, problem: Problem) -> ArrayLike:
+        return self.times
+
+    def narrow(self, tunnels: Tunnels, problem: Problem) -> None:
+        shares = np.zeros(len(tunnels.start))
+        shares[np.searchsorted(tunnels.start, self.times)] = self.share
+        tunnels.leak(shares)
+
+    def _fitted(self, problem: Problem) -> "Leakage":
+        loads = [item._fitted(problem).times for item in limits(problem) if isinstance(item, Load)]
+        times = _snapped(self.times, np.concatenate([_other_epochs(problem), *loads]))
+        return self if np.array_equal(times, self.times) else Leakage(times, self.share)
+
+
+def _other_epochs(problem: Problem) -> Array:
+    """Every time at which something else happens."""
+    fading = problem.channel if isinstance(problem.channel, Fading) else None
+    found = [item.times for item in (problem.energy, problem.data, fading) if item is not None]
+    others = [item for item in limits(problem) if not isinstance(item, Load | Leakage)]
+    found += [vector(item.epochs(problem), f"epochs of {item.key}") for item in others]
+    return np.concatenate([np.zeros(1), *found])
+
+
+def _snapped(times: Array, epochs: Array) -> Array:
+    """The times, each moved to an epoch from which it differs only by rounding.
+
+    Otherwise sixty steps of 0.1 s would put a leak just after the lump at 6 s, and not before it.
+    """
+    epochs = np.unique(epochs)
+    after = np.searchsorted(epochs, times)
+    below, above = epochs.take(after - 1, mode="clip"), epochs.take(after, mode="clip")
+    nearest = np.where(times - below < above - times, below, above)
+    return np.where(np.abs(nearest - times) <= _ROUNDING * times, nearest, times)

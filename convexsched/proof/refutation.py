@@ -1,0 +1,56 @@
+"""The proof that a problem is infeasible, in a form that can be kept and checked again."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from convexsched.model.events import build_grid, with_data_capped
+from convexsched.model.numerics import Array
+from convexsched.model.problem import Problem, without_customs
+from convexsched.proof.duality import Multipliers, excused, surplus
+
+
+@dataclass(frozen=True, eq=False)
+class Refutation:
+    """What cannot be done by ``horizon`` seconds, which may be infinite, and why not.
+
+    The ``claim`` is that the "load" cannot be served, that the bits then "due" cannot be sent, or
+    that "all" the bits cannot. The multipliers are step functions, as in a `Certificate`. They are
+    zero where none are needed: for the load, and where nothing can be sent or has arrived in time.
+    """
+
+    problem: Problem
+    claim: Literal["load", "due", "all"]
+    horizon: float
+    times: Array = field(default_factory=lambda: np.zeros(1))
+    energy_prices: Array = field(default_factory=lambda: np.zeros(1))
+    bit_worths: Array = field(default_factory=lambda: np.zeros(1))
+    goal: str = "time"  #: like the deadline, as it was asked
+    deadline: float | None = None
+
+    def margin(self, problem: Problem) -> float:
+        """Supply less demand on any problem, or for the load the joules left at the worst time.
+
+        Below zero it proves that problem infeasible too.
+        """
+        grid = build_grid(without_customs(problem), self.times)
+        if self.claim == "load":
+            if grid.fullest is None or grid.drift is None:
+                return math.inf
+            return float((grid.fullest + grid.drift)[grid.end <= self.horizon].min(initial=np.inf))
+        total = grid.total
+        if self.horizon < math.inf:
+            grid = grid.cut(max(self.horizon, math.ulp(0.0)))
+        owed = total if self.claim == "all" else 0.0 if grid.due is None else float(grid.due[-1])
+        if problem.data is None:
+            grid = with_data_capped(grid, endless=True)
+        if grid.first_usable == len(grid):
+            return 0.0 - owed
+        if owed > grid.total:
+            return grid.total - owed
+        grid = grid.trimmed()
+        found = Multipliers(self.energy_prices, self.bit_worths).at(self.times, grid.start)
+        waived = excused(grid, found.worth)[-1] if self.claim == "due" else 0.0
+        return surplus(grid, found) + float(waived)

@@ -25,7 +25,7 @@ LAYERS = {
         {"__main__"},
     ],
     "methods": [
-        {"job", "bursts"},
+        {"job", "bursts", "horizons"},
         {"repair"},
         {"point"},
         {"polish"},
@@ -44,7 +44,7 @@ LAYERS = {
         {"problems", "schedules"},
     ],
     "bench": [{"markup", "generators"}, {"rows"}, {"suite"}, {"running", "report"}, {"api"}],
-    "tasks": [{"arguments", "results"}, {"solve"}, {"verify", "compare", "sizing"}],
+    "tasks": [{"arguments", "results"}, {"solve"}, {"verify", "compare", "program", "sizing"}],
 }
 MODULES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 modules = pytest.mark.parametrize("module", MODULES, ids=str)

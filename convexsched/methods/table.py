@@ -7,7 +7,10 @@ from importlib import import_module
 
 from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.methods.job import Job, Outcome
-from convexsched.model.channels import AWGN, PowerLaw, RateFunction
+from convexsched.model.arrivals import Flow
+from convexsched.model.channels import RateFunction
+from convexsched.model.modes import Modes
+from convexsched.model.own_rate import is_own
 from convexsched.model.problem import customs
 from convexsched.model.validation import choice, positive
 from convexsched.proof.goals import Bracket
@@ -40,7 +43,7 @@ class Method:
         return import_module(f"convexsched.methods.{self.route}.route").prepare(job)
 
 
-_BEYOND_DIRECT = ("custom", "gain", "due", "circuit", "hard flow")
+_BEYOND_DIRECT = ("custom", "gain", "due", "circuit", "hard flow", "modes", "load", "retained")
 METHODS = {
     method.name: method
     for method in (
@@ -73,12 +76,14 @@ def features(bracket: Bracket) -> dict[str, str]:
         found["custom"] = "a custom constraint"
     if grid.gain is not None:
         found["gain"] = "fading"
+    if isinstance(g, Modes):
+        found["modes"] = "modes"
     if battery := found.get("capacity"):
         if bracket.tariff:
             found["hard capacity"] = f"{battery} for least energy"
         elif grid.total and grid.last_packet > grid.first_usable:
             found["hard capacity"] = f"{battery} with packets that arrive during transmission"
-    if grid.flow is not None:
+    if isinstance(bracket.problem.energy, Flow):
         if bracket.deadline == math.inf:
             found["hard flow"] = "a flow for the completion time"
         elif store := battery or found.get("kept"):
@@ -88,7 +93,7 @@ def features(bracket: Bracket) -> dict[str, str]:
         found["hard peak"] = (
             f"{found['peak']} {'on mains power' if grid.mains else 'for least energy'}"
         )
-    if not isinstance(g, AWGN | PowerLaw) and type(g).expression is RateFunction.expression:
+    if is_own(g) and type(g).expression is RateFunction.expression:
         found["no expression"] = f"{type(g).__name__} without an expression(power)"
     return found
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from convexsched.model.numerics import Array, Mask
 
 Function = Callable[[Array], Array]
 
-_POWERS = 2.0 ** np.arange(300, -301, -1)  # watts: every scale that a problem could have
+_POWERS: Array = np.exp2(
+    np.arange(300.0, -301.0, -1.0)
+)  # watts: every scale that a problem could have
 _OFFSETS = 10.0 ** np.arange(-13, 0)
 #: Multiples of a guess at the peak. They crowd around it, so that the lines there are short.
 _FAN = np.concatenate(([0, 0.5], 1 - _OFFSETS[::-1], [1], 1 + _OFFSETS, 2 * 16.0 ** np.arange(7)))
@@ -64,7 +67,7 @@ def most(function: Function, guess: Array, low: Array | float, high: Array | flo
     (x0, y0), (x1, y1) = next(samples), next(samples)
     with np.errstate(all="ignore"):
         own = (y1 - y0) / (x1 - x0)
-        for x2, y2 in (*samples, (np.nan, np.nan)):
+        for x2, y2 in chain(samples, [(np.nan * guess, np.nan * guess)]):
             after = (y2 - y1) / (x2 - x1)  # NaN where the samples coincide, which gives no line
             rising = y0 + np.maximum(before, 0.0) * (x1 - x0)
             falling = y1 - np.minimum(after, 0.0) * (x1 - x0)

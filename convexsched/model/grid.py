@@ -102,9 +102,14 @@ class Grid:
         return bool(self.harvested[0] == math.inf)
 
     @property
+    def in_lumps(self) -> bool:
+        """Whether only lumps and the radio change the battery."""
+        return self.flow is None and self.retained is None and self.whole is None
+
+    @property
     def keeps_all(self) -> bool:
         """Whether the battery simply holds all the lumps so far, less what the radio has drawn."""
-        return self.capacity == math.inf and self.flow is self.retained is self.whole is None
+        return self.capacity == math.inf and self.in_lumps
 
     @property
     def lossy(self) -> bool:
@@ -173,7 +178,7 @@ class Grid:
         """Where the radio could send, given energy and data."""
         if self.mode_powers is not None:
             return np.isfinite(self.mode_powers).any(axis=1)
-        return (self.gains > 0) & (self.ceiling > 0)
+        return np.asarray(np.minimum(self.gains, self.ceiling) > 0)
 
     @cached_property
     def efficient_power(self) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,10 +29,10 @@ def running_sum(values: Array) -> Array:
 def filled(kept: Array, added: Array, most: Array) -> Array:
     """A level that starts at zero, after each step x -> min(kept * x + added, most)."""
     levels, level = np.empty(len(added)), 0.0
-    out = levels.data  # a memoryview's items are Python floats, which are faster to loop on
+    out: Any = levels.data  # a memoryview's items are Python floats, which are faster to loop on
     for k, (share, more, top) in enumerate(zip(kept.data, added.data, most.data)):
         level = share * level + more
-        out[k] = level = level if level < top else top  # type: ignore[call-overload]
+        out[k] = level = level if level < top else top
     return levels
 
 

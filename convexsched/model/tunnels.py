@@ -123,7 +123,7 @@ class Tunnels:
     def _roof(self, values: ArrayLike, unit: str) -> Array:
         """An upper bound on a running sum. It also bounds the sum at every earlier time."""
         levels = self._levels(values)
-        if (least := float(np.min(values))) < 0:  # type: ignore[arg-type]
+        if (least := float(np.min(values))) < 0:
             raise InfeasibleError(
                 f"{self._limit.label} cannot be met: it allows at most {si(least, unit)}, which "
                 "even silence exceeds"

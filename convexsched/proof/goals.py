@@ -14,6 +14,7 @@ from convexsched.errors import InfeasibleError, InvalidProblemError
 from convexsched.model.events import build_grid, deadline_grid, with_data_capped
 from convexsched.model.grid import Grid
 from convexsched.model.limits import Deadlines
+from convexsched.model.modes import modes_of
 from convexsched.model.problem import Problem, customs
 from convexsched.model.schedule import Schedule, until
 from convexsched.model.tunnels import Tunnels
@@ -22,7 +23,7 @@ from convexsched.proof import infeasibility
 from convexsched.proof.duality import Multipliers, bits_bound, energy_bound, tamed, time_bound
 from convexsched.proof.feasibility import OWN_TOLERANCE, Violation, broken_rules, check
 from convexsched.proof.multipliers import at_tariff, from_schedule
-from convexsched.proof.padding import with_real_bits
+from convexsched.proof.padding import with_real_bits, with_ticks_padded
 from convexsched.proof.refutation import Refutation
 from convexsched.proof.replay import Replay, replay
 from convexsched.text import si
@@ -30,7 +31,6 @@ from convexsched.text import si
 if TYPE_CHECKING:
     from convexsched.proof.custom.evidence import Evidence
 
-_CROSSED = 1e-9
 _TICKS = 4  # of the clock, by which two times may differ and still be the same
 
 
@@ -92,10 +92,6 @@ class Bracket(ABC):
     def gap(self) -> float:
         return self.distance(self.lower, self.upper)
 
-    def crosses(self, bound: float, value: float) -> bool:
-        """Whether a schedule's value beats a bound by more than a replay's tolerance explains."""
-        return not self.beats(bound, value) and self.distance(bound, value) > _CROSSED
-
     @property
     def idle(self) -> bool:
         """Whether nothing need be sent, or nothing can be."""
@@ -111,8 +107,10 @@ class Bracket(ABC):
         if self.deadline < math.inf:
             schedule = until(schedule, self.deadline)
         run = replay(self.grid, self.problem.channel, schedule)
-        # A custom constraint may force the radio to radiate with nothing to send.
-        return run if self.custom is None else with_real_bits(run)
+        if self.custom is not None:  # it may force the radio to radiate with nothing to send
+            return with_real_bits(run)
+        modes = modes_of(self.problem.channel)
+        return with_ticks_padded(run, float(modes.rates.max())) if modes else run
 
     def offer(self, schedule: Schedule, within: float = 0.0) -> bool:
         """Keep a schedule if it is feasible and no worse than the best, give or take ``within``."""

@@ -178,9 +178,8 @@ def _deadline_error(
     of_goal = not any(limit is item for item in problem.constraints)
     proof = Refutation(problem, "all" if of_goal else "due", deadline)
     if multipliers is not None:
-        span = slice(interval + 1)
-        price, worth = multipliers.price[span], multipliers.worth[span]
-        proof = replace(proof, times=grid.start[span], energy_prices=price, bit_worths=worth)
+        times, price, worth = grid.start[: len(multipliers)], multipliers.price, multipliers.worth
+        proof = replace(proof, times=times, energy_prices=price, bit_worths=worth)
     source = f"with the {_joules(_harvested(problem, deadline))} harvested by then"
     return InfeasibleError(
         f"{limit.label} cannot be met: {limit.missed(problem, deadline, bits)} "
@@ -207,7 +206,8 @@ def _context(proof: Refutation, grid: Grid, named: Cause | None = None) -> str:
     for limit in limits(problem):
         if limit is named or not any(effect.limit is limit for effect in grid.effects):
             continue
-        eased = replace(problem, constraints=[x for x in problem.constraints if x is not limit])
+        others = tuple(item for item in problem.constraints if item is not limit)
+        eased = replace(problem, constraints=others)
         if proof.margin(eased) < 0:
             problem = eased
         else:

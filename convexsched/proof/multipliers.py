@@ -112,10 +112,8 @@ def harvest_prices(
     size = min(int(np.searchsorted(grid.start, finish)) - first, len(multipliers))
     price, worth = multipliers.price[:size], multipliers.worth[:size]
     # Where λ rises the battery is full, and a larger harvest only displaces what was stored.
-    kept = (
-        1.0 if grid.retained is None else np.maximum(grid.retained[first + 1 :][: size - 1], 1e-9)
-    )
-    marginal = np.minimum(price, np.append(price[0], price[:-1] / kept))
+    kept = 1.0 if grid.retained is None else grid.retained[first + 1 : first + size]
+    marginal = np.minimum(price, np.append(price[0], price[:-1] / np.maximum(kept, 1e-9)))
     if grid.trimmed().harvest[0] >= grid.capacity:
         marginal[0] = 0.0
     # Before the first usable interval, a joule could also start on the bits that are waiting.
@@ -127,7 +125,8 @@ def harvest_prices(
     marginal = np.append(_most_ahead(early, grid.retained)[:-1], marginal)
     useful = energy.times < finish
     if grid.whole is not None:
-        grid, marginal = grid.whole, _relieving(grid.whole, marginal, finish, float(price[-1]))
+        grid = grid.whole
+        marginal = _relieving(grid, marginal, finish, float(price[-1]))
         useful = np.ones(len(useful), dtype=bool)
     marginal = marginal.take(np.searchsorted(grid.start, energy.times), mode="clip")
     useful &= marginal > 1e-9 * price.max()  # less is a solver's noise
@@ -144,9 +143,15 @@ def _relieving(whole: Grid, marginal: Array, finish: float, last_price: float) -
     frees = np.divide(np.roll(whole.reserve, 1) > 0, kept, out=np.zeros(len(kept)), where=kept > 0)
     own = np.pad(marginal, (0, len(whole) - size))
     if size < len(whole):  # the horizon may cut the last interval, and the rest of it may charge
-        own[size] = last_price * frees[size] * (whole.cut(finish).reserve[-1] > 0)  # type: ignore[index]
+        own[size] = last_price * frees[size] * _owes(whole, finish)
         frees[size] = 0.0
     return 0.0 - filled(frees, np.zeros(len(own)), -own)
+
+
+def _owes(grid: Grid, time: float) -> bool:
+    """Whether the load needs some of what the battery holds at this time."""
+    reserve = None if grid.reserve is None else grid.cut(max(time, math.ulp(0.0))).reserve
+    return reserve is not None and bool(reserve[-1] > 0)
 
 
 def time_price(trimmed: Grid, multipliers: Multipliers, finish: float) -> float:
@@ -156,6 +161,6 @@ def time_price(trimmed: Grid, multipliers: Multipliers, finish: float) -> float:
     part = trimmed.part(stop - 1, stop)
     price = multipliers.price[last]
     slope = profit(part, price, multipliers.worth[last])
-    if part.reserve is not None and part.cut(finish).reserve[-1] > 0:  # type: ignore[index]
+    if finish > part.start[0] and _owes(part, finish):
         slope -= price * part.charging  # what sleep would add is taken off the reserve
     return float(slope[0])

@@ -1,4 +1,4 @@
-"""Padding: air time that is radiated with nothing to send. Only a custom constraint allows it."""
+"""Padding: air time that is radiated with nothing to send. A custom constraint may force it."""
 
 from dataclasses import replace
 
@@ -12,6 +12,17 @@ def with_real_bits(run: Replay) -> Replay:
     arrived = run.grid.arrived
     padded = np.maximum.accumulate(np.maximum(run.sent - arrived, 0.0))
     return replace(run, sent=np.where(run.sent - arrived < padded, run.sent - padded, arrived))
+
+
+def with_ticks_padded(run: Replay, fastest: float) -> Replay:
+    """The replay in which a burst that empties the queue may pad to the clock's next tick.
+
+    A mode has one rate, so a burst cannot be slowed to fit the bits that wait. The padding is paid
+    for, and sends nothing.
+    """
+    padded = np.maximum.accumulate(np.maximum(run.sent - run.grid.arrived, 0.0))
+    allowed = np.minimum(np.diff(padded, prepend=0.0), 2 * fastest * np.spacing(run.grid.end))
+    return replace(run, sent=run.sent - np.cumsum(allowed))
 
 
 def padding(run: Replay, tolerance: float = 1e-11) -> float:

@@ -25,7 +25,7 @@ class Replay:
 
     @cached_property
     def ledger(self) -> "Ledger":
-        if self.grid.flow is self.grid.retained is self.grid.whole is None:
+        if self.grid.in_lumps:
             return _lump_ledger(self.grid, self.used)
         return _stepped_ledger(self.grid, self.schedule)
 

@@ -1,0 +1,61 @@
+"""Shannon's rate as cones that a solver can resolve at any SNR."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from convexsched.model.numerics import Array
+
+
+def capacity_cones(
+    nats: Any, snr: Any, share: Any, unknowns: Any, centre: Array, size: Array, local_below: float
+) -> list[Any]:
+    """The constraints nats <= share · ln(1 + snr / share), row by row.
+
+    The first three are sparse matrices that multiply ``unknowns``, and a share of None is 1. The
+    SNR is expected near ``centre``, and ``size`` is its order of magnitude.
+
+    An exponential cone holds ln(1 + x) to an absolute tolerance, which drowns a small x. So rows
+    whose size is below ``local_below`` take ln(1 + d) ≈ 2d / (2 + d) about the centre. That is a
+    second-order cone, which can be scaled, and its error of d³ / 12 vanishes as the centre nears
+    the answer. Neither the replay nor the bound rests on it.
+    """
+    constraints = []
+    for rows, cones in ((size >= local_below, _exponential), (size < local_below, _local)):
+        if rows.any():
+            on = None if share is None else share[rows]
+            constraints += cones(nats[rows], snr[rows], on, unknowns, centre[rows], size[rows])
+    return constraints
+
+
+def _exponential(nats: Any, snr: Any, on: Any, x: Any, centre: Array, size: Array) -> list[Any]:
+    """ln(1 + snr) = ln(1 + size) + ln((1 + snr) / (1 + size)), which centres the cone."""
+    excess = _affine(nats, -np.log1p(size), on, x)
+    received = _affine(scaled(1 / (1 + size), snr), 1 / (1 + size), on, x)
+    return [cp.ExpCone(excess, np.ones(len(size)) if on is None else on @ x, received)]
+
+
+def _local(nats: Any, snr: Any, on: Any, x: Any, centre: Array, size: Array) -> list[Any]:
+    """nats <= share · ln(1 + centre) + d - d² / (2 · share + d), where d is the rise in the SNR."""
+    step, unit = size / (1 + size), np.log1p(size)
+    rise, fall = scaled(1 / (1 + centre), snr), -centre / (1 + centre)
+    bend = cp.Variable(len(size))  # the last term, over step²
+    linear = _affine(scaled(1 / unit, nats - rise), -(np.log1p(centre) + fall) / unit, on, x)
+    room = _affine(rise, 2 + fall, on, x)
+    twice = _affine(scaled(2 / step, rise), 2 * fall / step, on, x)
+    return [
+        linear + cp.multiply(step**2 / unit, bend) <= 0,
+        cp.SOC(bend + room, cp.vstack([bend - room, twice])),
+    ]
+
+
+def _affine(matrix: Any, weights: Array, on: Any, x: Any) -> Any:
+    """matrix · x + weights · share."""
+    return matrix @ x + weights if on is None else (matrix + scaled(weights, on)) @ x
+
+
+def scaled(weights: Array, matrix: Any) -> Any:
+    """The sparse matrix with each row multiplied by its weight."""
+    return sparse.csr_array(sparse.diags_array(weights) @ matrix)

@@ -1,0 +1,136 @@
+"""How a network's program moves its bracket, under the same search as one link's."""
+
+import math
+from collections.abc import Iterator
+from typing import cast
+
+import numpy as np
+
+from convexsched.methods.convex.network.formulation import NetworkFormulation
+from convexsched.methods.convex.network.point import NetworkPoint
+from convexsched.methods.convex.network.repair import polished, repaired
+from convexsched.methods.convex.solvers import Attempt, Solver
+from convexsched.methods.engine import BaseEngine
+from convexsched.methods.job import Job
+from convexsched.methods.point import Aim
+from convexsched.methods.polish import NOISE
+from convexsched.model.network.grid import NetworkGrid
+from convexsched.model.numerics import first_true
+from convexsched.proof.network.goals import NetworkBracket
+
+#: For each try at a horizon, by what share of ``rtol`` it solves beyond it. Newton's steps come
+#: from below, and only a horizon past the optimum gives a schedule.
+_BEYOND = (0.03, 0.3, 0.1, 0.6, 0.3, 0.6)
+#: And the SNR below which it takes the local form of a cone, if it has an answer to centre on.
+_LOCAL_BELOW = (0.1, math.inf, 0.1, math.inf, math.inf, 0.01)
+
+
+class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.goal = cast(NetworkBracket, job.bracket)
+        self.grid, self.solver = self.goal.grid, Solver(str(job.solver))
+        self.timed, self.epochs = self.goal.deadline == math.inf, self.grid.start
+        self.any_due = any(link.due is not None for link in self.grid.links)
+        self.margin = job.rtol / 100 if self.any_due or self.goal.tariff else 0.0
+        self.last: NetworkPoint | None = None  #: the latest answer for the job's own goal
+        self._best: NetworkPoint | None = None  # what is behind the best schedule
+        self._examined: set[Aim] = set()
+
+    def first_guess(self) -> float:
+        """When the slowest link would be done on its own, with all its energy at once."""
+        grid, guess = self.grid, self.goal.lower
+        for j in np.flatnonzero([link.total for link in grid.links]):
+            guess = max(guess, _alone(grid, int(j)))
+        k = int(np.searchsorted(grid.start, guess, side="right")) - 1
+        start, elapsed = float(grid.start[k]), float(grid.start[k]) - self.goal.origin
+        # A sliver of an interval is hard on a solver and tells little.
+        guess = max(guess, start + 1e-3 * min(float(grid.length[k]), elapsed))
+        return guess if guess > self.goal.lower else start + min(float(grid.length[k]), 1.0)
+
+    def cut(self, horizon: float) -> NetworkGrid:
+        return self.grid.cut(horizon) if self.timed else self.grid
+
+    def solves(self, cut: NetworkGrid, aim: Aim) -> Iterator[tuple[NetworkPoint | None, str]]:
+        def formulate(attempt: Attempt) -> NetworkFormulation:
+            grid, guide = cut, self.last if attempt.guided else None
+            if aim == "finish":
+                horizon, share = float(cut.end[-1]), _BEYOND[attempt.number] * self.job.rtol
+                grid = self.grid.cut(horizon + self.goal.slack(horizon, share))
+            local_below = min(_LOCAL_BELOW[attempt.number], math.inf if guide else 0.1)
+            return NetworkFormulation(grid, aim, attempt, guide, self.margin, local_below)
+
+        for point, status in self.solver.solves(formulate, len(cut) * len(cut.links)):
+            self.solver_time = self.solver.seconds
+            if point is not None and aim not in ("endless", "deadlines"):
+                self.last = point
+            yield point, status
+
+    def learn(self, found: NetworkPoint) -> None:
+        goal = self.goal
+        goal.prove(found.multipliers.padded(len(self.grid)))
+        on_time = self._offer(found)
+        if goal.run is None:
+            goal.refute(found.multipliers)
+        if not self.timed:  # a late bit asks for more room, and a wide gap for less
+            self.margin *= 0.1 if on_time else 10.0
+
+    def _offer(self, point: NetworkPoint, within: float = 0.0) -> bool:
+        """Offer a point's schedule. Returns whether it broke no rule."""
+        if (table := repaired(point, self.timed)) is None:
+            return False
+        self.goal.violations = []
+        if self.goal.offer(table.schedule(self.grid.network), within):
+            self._best = point
+        return not self.goal.violations
+
+    def examine(self, cut: NetworkGrid) -> None:
+        """Raise InfeasibleError if the deadlines cannot be met, or else learn their room."""
+        if self.timed or self.goal.run is not None or not self.margin:
+            return
+        if (
+            point := self._most_load(cut, "finish" if self.goal.tariff else "deadlines")
+        ) is not None:
+            self.margin = min(self.margin, max(point.load - 1, 0.0) / 2)
+
+    def examine_endless(self) -> None:
+        if self.goal.lower > self.grid.start[-1] and "endless" not in self._examined:
+            self._most_load(self.grid.cut(self.goal.lower), "endless")
+
+    def _most_load(self, cut: NetworkGrid, aim: Aim) -> NetworkPoint | None:
+        """Once for each aim, solve until a load of 1 is either refuted or carried."""
+        if aim in self._examined:
+            return None
+        self._examined.add(aim)
+        for point, status in self.attempts(cut, aim):
+            if point is not None:
+                self.goal.refute(point.multipliers)
+                if point.load > 1 and status == "optimal":
+                    return point
+        return None
+
+    def finish(self) -> None:
+        """Swap the best schedule for a clean one, at the cost of a hundredth of the tolerance."""
+        if (point := self._best) is None:
+            return
+        for noise in NOISE[:3]:
+            spare = min(self.job.rtol / 100, (self.job.rtol - self.goal.gap) / 2)
+            self._offer(polished(point, noise), max(spare, 0.0))
+            if self._best is not point:
+                return
+
+
+def _alone(grid: NetworkGrid, link: int) -> float:
+    """When a link could be done if every harvest until then came as it could first send."""
+    node, total = int(grid.sender[link]), grid.links[link].total
+    opens = float(grid.start[np.argmax(grid.usable[link])])
+    quality, per_nat = float(grid.quality[link].max()), float(grid.bits_per_nat[link, 0])
+    harvested, peak = np.minimum(grid.batteries[node].harvested, 1e100), grid.nodes[node].peak
+
+    def enough(until: float) -> bool:
+        energy = float(harvested[np.searchsorted(grid.start, until) - 1])
+        power = min(energy / (until - opens), peak)
+        return (until - opens) * per_nat * math.log1p(quality * power) >= total
+
+    guess = first_true(enough, opens)
+    return guess if guess < 1e100 else 2 * float(grid.start[-1]) - opens

@@ -1,0 +1,189 @@
+"""A network's program at a fixed horizon: a battery for each node, and a queue for each link.
+
+docs/networks.md states it. Except for a goal with a deadline, it maximises the *load*: the multiple
+of every packet that can be delivered. A load above 1 leaves room at every deadline and for every
+link at once, which the repair needs.
+"""
+
+import math
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from convexsched.methods.convex.balances import Balance, battery, numbers, queue, variables
+from convexsched.methods.convex.network.air import Air
+from convexsched.methods.convex.network.cones import scaled
+from convexsched.methods.convex.network.point import NetworkPoint
+from convexsched.methods.convex.network.scaling import expected, joule_units
+from convexsched.methods.convex.solvers import Attempt, Program
+from convexsched.methods.point import Aim
+from convexsched.model.network import sharing
+from convexsched.model.network.grid import NetworkGrid
+from convexsched.model.numerics import Array, Indices
+from convexsched.proof.network.duality import NetworkMultipliers
+
+
+class NetworkFormulation:
+    """The program on a grid that is cut at the horizon.
+
+    ``guide`` is an earlier answer to scale by. For a goal with a deadline, every packet is larger
+    by the share ``margin``, so that the solver's own error cannot make a bit late.
+    """
+
+    def __init__(
+        self,
+        grid: NetworkGrid,
+        aim: Aim,
+        attempt: Attempt,
+        guide: NetworkPoint | None,
+        margin: float,
+        local_below: float,
+    ) -> None:
+        self.grid, self.aim, self.stretch = grid, aim, attempt.stretch
+        scale = expected(grid, aim == "energy", guide)
+        self.air = air = Air(grid, scale, local_below)
+        self.constraints = list(air.constraints)
+        self.joules = joule_units(grid, scale)
+        self.load: Any = 1 + margin if aim in ("throughput", "energy") else cp.Variable()
+        # An endless last interval sends at a vanishing power, so its bits are linear in the energy.
+        self.last_bits = np.zeros(len(grid.links))
+        self.trickle = (
+            [self._trickle(j) for j in range(len(grid.links))] if aim == "endless" else []
+        )
+        self.given = [
+            self._transfer(*ends) for ends in zip(grid.giver, grid.taker, grid.efficiency)
+        ]
+        self.batteries = {i: found for i in range(len(grid.nodes)) if (found := self._battery(i))}
+        self.peaks = {i: found for i in range(len(grid.nodes)) if (found := self._peak(i))}
+        self.queues: dict[int, Balance] = {}
+        worth = sum(self._chain(chain) for chain in grid.chains)
+        for balance in (*self.batteries.values(), *self.queues.values()):
+            self.constraints += balance.constraints
+        objective, unit = self._objective(worth)
+        self.weight = attempt.weight / (unit * attempt.stretch)
+        self.program = Program(cp.Minimize(self.weight * objective), self.constraints)
+
+    def _objective(self, worth: float) -> tuple[Any, float]:
+        """What to minimise, and its size in one interval."""
+        grid, air = self.grid, self.air
+        if self.aim == "throughput":
+            return sum(
+                grid.weights[j] * item.final for j, item in self.queues.items()
+            ), worth or 1.0
+        if self.aim == "energy":
+            radiated = cp.sum(air.total(air.power, np.ones(len(grid.links)), grid.length))
+            lost = sum((1 - share) * cp.sum(x) for share, x in zip(grid.efficiency, self.given))
+            return radiated + lost, float((air.scale.power * grid.length).sum()) / len(grid)
+        if self.aim != "finish":
+            self.constraints.append(self.load <= 2)
+        return -self.load, 1 / len(grid)
+
+    def _trickle(self, link: int) -> tuple[Any, Any]:
+        """The joules and the bits that a link adds to the last interval, if that never ends."""
+        grid = self.grid
+        if not grid.usable[link, -1]:
+            return 0.0, 0.0
+        last = (np.arange(len(grid)) == len(grid) - 1) * grid.links[link].total
+        part = cp.Variable(nonneg=True)
+        self.constraints.append(part <= 3)
+        return part * (last / (grid.quality * grid.bits_per_nat)[link, -1]), part * last
+
+    def _transfer(self, giver: int, taker: int, efficiency: float) -> Any:
+        """The joules given in each interval."""
+        grid, unit = self.grid, min(self.joules[giver], self.joules[taker] / efficiency)
+        useful = grid.powered[giver] & (unit > 0 and not grid.nodes[taker].mains)
+        given = variables(useful, nonneg=True)
+        if useful.any() and (grid.unlimited[giver] or grid.reach[giver, taker] == 1):
+            self.constraints.append(given / (1e3 * len(grid)) <= 1)  # nothing else bounds it
+        return unit * given
+
+    def _battery(self, node: int) -> Balance | None:
+        grid, unit = self.grid, self.joules[node]
+        if grid.nodes[node].mains or not unit:
+            return None
+        own = grid.sender == node
+        spent = self.air.total(self.air.power, own.astype(float), grid.length)
+        spent = sum((self.given[t] for t in np.flatnonzero(grid.giver == node)), spent)
+        spent = sum((joules for (joules, _), mine in zip(self.trickle, own) if mine), spent)
+        taken = [grid.efficiency[t] * self.given[t] for t in np.flatnonzero(grid.taker == node)]
+        ample = 1e4 * unit * len(grid) if self.aim == "energy" else math.inf
+        if self.aim != "endless" and node not in grid.giver:
+            seconds = float(self.air.live[own].any(axis=0) @ grid.length)
+            ample = min(ample, 2 * grid.nodes[node].peak * seconds)
+        gained = sum(taken[1:], taken[0]) if taken else None
+        return battery(grid.nodes[node], spent, unit * self.stretch, gained=gained, ample=ample)
+
+    def _peak(self, node: int) -> tuple[Indices, Any] | None:
+        """The constraint on what a node radiates at once, and its intervals, if it has a price."""
+        grid, air, peak = self.grid, self.air, self.grid.nodes[node].peak
+        own = grid.sender == node
+        if peak == math.inf or not air.live[own].any():
+            return None
+        if air.share is not None:  # it binds each link while on, and so is part of the profit
+            rows = (air.live & own[:, None]).ravel()
+            self.constraints.append((air.power[rows] / peak - air.share[rows]) @ air.unknowns <= 0)
+            return None
+        where = np.flatnonzero(air.live[own].any(axis=0) & (grid.affordable[node] > peak))
+        if not where.size:
+            return None
+        radiated = air.combined(air.power, own[None] / peak)[where]
+        self.constraints.append(row := radiated @ air.unknowns <= 1)
+        return where, row
+
+    def _chain(self, chain: list[int]) -> float:
+        """Add a queue for each hop. Returns what the chain's bits in one interval are worth."""
+        grid, air, size = self.grid, self.air, len(self.grid)
+        if not grid.links[chain[0]].total:
+            return 0.0
+        bits = grid.links[chain[0]].total
+        if self.aim == "throughput":
+            carried = (air.scale.nats * grid.bits_per_nat)[chain] @ grid.length
+            bits = min(bits, carried[carried > 0].min(initial=math.inf))
+        final = (0.0, None if self.aim in ("throughput", "deadlines") else 0.0)
+        arrivals = None
+        for j in chain:
+            rows = air.nats[j * size : (j + 1) * size]
+            sent = scaled(grid.length * grid.bits_per_nat[j], rows) @ air.unknowns
+            if self.trickle:
+                sent = sent + self.trickle[j][1]
+            unit = self.stretch * bits / size
+            self.queues[j] = queue(
+                grid.links[j], sent, unit, arrivals=arrivals, final=final, share=self.load
+            )
+            arrivals = sent
+        return float(grid.weights[chain[0]] * bits / size)
+
+    def point(self) -> NetworkPoint | None:
+        """What the solver left in the variables, if it left numbers."""
+        grid, air = self.grid, self.air
+        if air.unknowns.value is None or self.constraints[-1].dual_value is None:
+            return None
+        values = np.maximum(numbers(air.unknowns.value), 0.0)
+        powers, nats = air.read(air.power, values), air.read(air.nats, values)
+        shares = np.ones(powers.shape) if air.share is None else air.read(air.share, values)
+        if grid.network.sharing == "broadcast":
+            powers = _layered(grid.quality, nats, powers.sum(axis=0))
+        given = np.reshape([numbers(joules.value) for joules in self.given], (-1, len(grid)))
+        load = float(numbers(getattr(self.load, "value", self.load))[0])
+        objective = float(numbers(self.program.objective.value)[0]) / self.weight
+        given = np.maximum(given, 0.0) / grid.length
+        return NetworkPoint(grid, powers, nats, shares, given, load, objective, self._multipliers())
+
+    def _multipliers(self) -> NetworkMultipliers:
+        grid = self.grid
+        price, peak_price = np.zeros((2, len(grid.nodes), len(grid)))
+        worth = np.zeros((len(grid.links), len(grid)))
+        for i, balance in self.batteries.items():
+            price[i] = balance.prices()
+        for i, (where, row) in self.peaks.items():
+            peak_price[i, where] = numbers(row.dual_value) / (grid.peaks[i] * grid.length[where])
+        for j, balance in self.queues.items():
+            worth[j] = balance.prices()
+        return NetworkMultipliers(*(x / self.weight for x in (price, peak_price, worth)))
+
+
+def _layered(quality: Array, nats: Array, total: Array) -> Array:
+    """A broadcast's total power, divided as its rates ask."""
+    powers = sharing.broadcast_powers(quality, np.minimum(nats, 50.0))
+    return powers * (total / np.maximum(powers.sum(axis=0), 1e-300))

@@ -1,0 +1,170 @@
+"""From a solver's nearly feasible point to a network's schedule that keeps the rules.
+
+Nothing here is trusted: what it returns is replayed before it counts.
+"""
+
+import math
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from convexsched.methods.convex.network.point import NetworkPoint
+from convexsched.model.network import sharing
+from convexsched.model.network.grid import NetworkGrid
+from convexsched.model.network.schedule import Table
+from convexsched.model.numerics import Array, Mask
+
+
+def repaired(point: NetworkPoint, timed: bool) -> Table | None:
+    """The point cut back to what the peaks, the batteries, the air and the queues allow.
+
+    If ``timed`` it ends when the last bit has left, and is None unless every bit does.
+    """
+    grid, shares, powers = point.grid, point.shares, point.powers
+    if grid.network.sharing == "time":
+        shares = shares / np.maximum(shares.sum(axis=0), 1e-300)
+        powers = np.minimum(powers, np.minimum(grid.peaks[grid.sender], 1e200) * shares)
+    else:
+        radiated = np.maximum(grid.by_node(powers, grid.sender), 1e-200)
+        powers = powers * np.minimum(grid.peaks / radiated, 1.0)[grid.sender]
+    powers, given = _solvent(grid, powers, point.given.copy())
+    on = np.where(shares > 0, shares, 1.0)
+    powers = powers / on
+    offered = _capacity(grid, powers, point.nats) * shares * grid.bits_per_nat * grid.length
+    bits, delivered = _served(grid, offered)
+    edges = grid.edges
+    if timed:
+        if not delivered:
+            return None
+        size = int(np.flatnonzero(bits.any(axis=0))[-1]) + 1
+        part = (bits[:, size - 1] / np.maximum(offered[:, size - 1], 1e-300)).max()
+        end = math.nextafter(edges[size - 1] + part * grid.length[size - 1], math.inf)
+        edges = np.append(edges[:size], min(end, edges[size]))
+        bits, powers, shares, on, given = (x[:, :size] for x in (bits, powers, shares, on, given))
+    rates = bits / (np.diff(edges) * on)
+    quality = grid.quality[:, : len(edges) - 1]
+    powers = _least_powers(grid, quality, rates / grid.bits_per_nat, powers)
+    if grid.network.sharing == "time":
+        shares = shares * (rates > 0)
+    return Table(edges, powers, rates, shares, given)
+
+
+def polished(point: NetworkPoint, noise: float) -> NetworkPoint:
+    """The point less the solver's noise: no faint powers or transfers, and like intervals pooled."""
+    grid, length = point.grid, point.grid.length
+    joules = point.powers * length
+    heard = joules > 1e-2 * noise * joules.sum(axis=1, keepdims=True) / len(grid)
+    turns = grid.network.sharing == "time"
+    spent = grid.by_node(joules, grid.sender).sum(axis=1)[grid.taker, None] / len(grid)
+    levels = [
+        point.powers * heard,
+        point.nats * heard,
+        point.shares * heard if turns else point.shares,
+        point.given * (point.given * length > 1e-2 * noise * spent),
+    ]
+    rows = np.vstack(levels)
+    alike = (np.abs(np.diff(rows)) <= noise * rows[:, 1:]).all(axis=0)
+    runs = np.flatnonzero(np.append(True, ~alike | np.diff(grid.quality).any(axis=0)))
+    sizes, spans = np.diff(runs, append=len(grid)), np.add.reduceat(length, runs)
+    powers, nats, shares, given = (
+        np.repeat(np.add.reduceat(x * length, runs, axis=1) / spans, sizes, axis=1) for x in levels
+    )
+    return replace(
+        point, powers=powers, nats=nats, shares=shares if turns else levels[2], given=given
+    )
+
+
+def _solvent(grid: NetworkGrid, powers: Array, given: Array) -> tuple[Array, Array]:
+    """The powers and transfers, scaled down wherever a node would overdraw its battery."""
+    orders = _givers_first(grid, given)
+    drawn = grid.by_node(powers, grid.sender) + grid.by_node(given, grid.giver)
+    spent, sent = (drawn * grid.length).tolist(), (given * grid.length).tolist()
+    arrive = [[] for _ in grid.nodes]  # type: list[list[tuple[int, float, list[float]]]]
+    for giver, taker, share, joules in zip(grid.giver, grid.taker, grid.efficiency.tolist(), sent):
+        arrive[taker].append((giver, share, joules))
+    harvest, inflow = (
+        [getattr(x, key).tolist() for x in grid.nodes] for key in ("harvest", "inflow")
+    )
+    capacity = [node.capacity for node in grid.nodes]
+    level = [math.inf if node.mains else 0.0 for node in grid.nodes]
+    kept = np.ones(drawn.shape).tolist()
+    for k, order in enumerate(orders):
+        for i in order:
+            have = min(level[i] + harvest[i][k], capacity[i]) + inflow[i][k]
+            have += sum(share * joules[k] * kept[giver][k] for giver, share, joules in arrive[i])
+            if spent[i][k] > have:
+                kept[i][k] = have / spent[i][k]
+            level[i] = max(have - spent[i][k], 0.0)
+    factor = np.array(kept)
+    return powers * factor[grid.sender], given * factor[grid.giver]
+
+
+def _givers_first(grid: NetworkGrid, given: Array) -> list[list[int]]:
+    """For each interval, the nodes with each giver before its takers.
+
+    Energy that goes round in a circle helps nobody, and is taken out of ``given`` first.
+    """
+    known: dict[bytes, list[int]] = {}
+    orders = []
+    for watts in given.T:
+        while (key := (watts > 0).tobytes()) not in known:
+            try:
+                known[key] = _sorted_nodes(grid, watts > 0)
+            except CycleError as error:
+                steps = zip(error.args[1], error.args[1][1:])
+                edges = [np.argmax(watts * (grid.giver == a) * (grid.taker == b)) for a, b in steps]
+                watts[edges] -= watts[edges].min()
+        orders.append(known[key])
+    return orders
+
+
+def _sorted_nodes(grid: NetworkGrid, active: Mask) -> list[int]:
+    givers = {i: grid.giver[active & (grid.taker == i)].tolist() for i in range(len(grid.nodes))}
+    return list(TopologicalSorter(givers).static_order())
+
+
+def _capacity(grid: NetworkGrid, powers: Array, wanted: Array) -> Array:
+    """The most nats that these powers carry; under multiple access, the nearest to ``wanted``."""
+    if grid.network.sharing == "broadcast":
+        return sharing.broadcast_rates(grid.quality, powers)
+    snr = grid.quality * powers
+    if grid.network.sharing != "multiple-access":
+        return np.log1p(snr)
+    sets = sharing.subsets(len(snr))
+    most, nats = np.log1p(sets @ snr), np.minimum(wanted, np.log1p(snr))
+    fits = np.minimum(most / np.maximum(sets @ nats, 1e-300), 1.0)
+    nats *= [fits[member > 0].min(axis=0) for member in sets.T]
+    for row, member in zip(nats, sets.T > 0):
+        row += np.maximum((most[member] - sets[member] @ nats).min(axis=0), 0.0)
+    return nats
+
+
+def _least_powers(grid: NetworkGrid, quality: Array, nats: Array, enough: Array) -> Array:
+    """Powers that carry these rates and no more, given ``enough``, which carry at least them."""
+    if grid.network.sharing == "broadcast":
+        powers = sharing.broadcast_powers(quality, nats)
+        return powers * np.minimum(enough.sum(axis=0) / np.maximum(powers.sum(axis=0), 1e-300), 1)
+    snr = np.expm1(nats)
+    if grid.network.sharing == "multiple-access":
+        sets, snr = sharing.subsets(len(nats)), quality * enough * (nats > 0)
+        needed = np.expm1(sets @ nats)
+        for j in np.argsort(quality.mean(axis=1)):  # the dearest first
+            mine, before, snr[j] = sets[:, j] > 0, snr[j].copy(), 0.0
+            snr[j] = np.clip((needed[mine] - sets[mine] @ snr).max(axis=0), 0.0, before)
+    return np.minimum(snr / np.where(quality > 0, quality, 1.0), enough)
+
+
+def _served(grid: NetworkGrid, offered: Array) -> tuple[Array, bool]:
+    """The bits that leave if each link sends what waits, up to ``offered``; and if that is all."""
+    bits, delivered = np.zeros(offered.shape), True
+    for chain in grid.chains:
+        arriving = grid.links[chain[0]].packets.tolist()
+        for j in chain:
+            waiting, sent = 0.0, []
+            for more, most in zip(arriving, offered[j].tolist()):
+                sent.append(min(waiting + more, most))
+                waiting = waiting + more - sent[-1]
+            bits[j] = arriving = sent
+            delivered &= waiting == 0
+    return bits, delivered

@@ -1,0 +1,62 @@
+"""The most bits over a full-duplex chain: sweep each hop, on what the hop before it has sent.
+
+After Gündüz and Devillers. docs/networks.md says why no hop need look ahead.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from convexsched.methods.direct.sweep import sweep_by_deadline
+from convexsched.model.grid import Grid
+from convexsched.model.network.schedule import Table
+from convexsched.model.numerics import Array, running_sum
+from convexsched.model.schedule import power_at, until
+from convexsched.proof.network.duality import NetworkMultipliers
+from convexsched.proof.network.goals import NetworkBracket
+
+_EMPTY = 1e-11  # a battery or a queue with no more than this share left is empty
+
+
+def chain(bracket: NetworkBracket) -> tuple[Table, NetworkMultipliers]:
+    """The best schedule and its multipliers."""
+    grid = bracket.grid
+    powers, rates, worth = np.zeros((3, len(grid.links), len(grid)))
+    price, peak_price = np.zeros((2, len(grid.nodes), len(grid)))
+    for links in grid.chains:
+        arrived, hops = grid.links[links[0]].arrived, {}
+        for j in links:
+            hop = replace(grid.nodes[grid.sender[j]], channel=grid.links[j].channel)
+            hops[j] = hop = replace(hop, arrived=arrived, packets=np.diff(arrived, prepend=0.0))
+            if hop.first_usable < len(hop):
+                schedule = until(sweep_by_deadline(hop.trimmed()), bracket.deadline)
+                powers[j] = power_at(schedule, grid.start)
+            rates[j] = hop.rate(powers[j])
+            arrived = running_sum(rates[j] * grid.length)
+        gain = np.full(len(grid), weight := grid.weights[links[0]])
+        for j in reversed(links):
+            price[grid.sender[j]], gain = _prices(hops[j], powers[j], gain)
+            worth[j] = weight - gain
+    table = Table(grid.edges, powers, rates, np.ones(rates.shape), np.zeros((0, len(grid))))
+    return table, NetworkMultipliers(price, peak_price, worth)
+
+
+def _prices(hop: Grid, power: Array, sent: Array) -> tuple[Array, Array]:
+    """What one more joule, and one more bit that arrives, would gain a hop in each interval.
+
+    A bit that it sends gains ``sent``. Going back in time, a joule's gain rises only where the
+    battery was empty, and a bit's only where the queue was.
+    """
+    spent = running_sum(power * hop.length) >= hop.harvested * (1 - _EMPTY)
+    cleared = running_sum(hop.rate(power) * hop.length) >= hop.arrived * (1 - _EMPTY)
+    joule, bit, found = 0.0, 0.0, []
+    for gain, slope, no_joules, no_bits in zip(
+        *(values[::-1].tolist() for values in (sent, hop.slope(power), spent, cleared))
+    ):
+        if no_joules:
+            joule = max(joule, (gain - bit) * slope)
+        elif no_bits:
+            bit = max(bit, gain - joule / slope)
+        found.append((joule, bit))
+    joules, bits = np.array(found[::-1]).T
+    return joules, bits

@@ -1,0 +1,24 @@
+"""Run a closed form, and let the proof decide."""
+
+from collections.abc import Callable
+from typing import cast
+
+from convexsched.methods.direct.network.chain import chain
+from convexsched.methods.direct.network.cutoff import cutoff
+from convexsched.methods.job import Job, Outcome
+from convexsched.proof.network.goals import NetworkBracket
+
+
+def prepare(job: Job) -> Callable[[Job], Outcome]:
+    return _run
+
+
+def _run(job: Job) -> Outcome:
+    bracket = cast(NetworkBracket, job.bracket)
+    table, multipliers = (cutoff if job.method == "cutoff" else chain)(bracket)
+    if not bracket.offer(table.schedule(bracket.problem)):
+        bracket.refute(multipliers)
+    bracket.prove(multipliers)
+    if bracket.run is None or not bracket.gap <= job.rtol:
+        raise job.failure("Double precision cannot resolve this problem so finely")
+    return {}

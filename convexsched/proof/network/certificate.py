@@ -1,0 +1,66 @@
+"""The proof of a network's bound, in a form that can be kept and checked again."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.network.parts import Network
+from convexsched.model.numerics import Array
+from convexsched.model.validation import vector
+from convexsched.proof.network.duality import NetworkMultipliers
+from convexsched.proof.network.goals import NetworkBracket, open_bracket
+from convexsched.proof.network.infeasibility import by_name
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkCertificate:
+    """A proof that no schedule's value lies below ``lower_bound`` or above ``upper_bound``.
+
+    Each array is a step function that changes at ``times``. A joule in a node's battery costs its
+    entry of ``energy_prices``, and one that it radiates costs its ``peak_prices`` on top. A bit that
+    waits at a link is worth its ``bit_worths``.
+    """
+
+    lower_bound: float
+    times: Array
+    energy_prices: dict[str, Array]
+    peak_prices: dict[str, Array]
+    bit_worths: dict[str, Array]
+    upper_bound: float = math.inf  #: for the goal "throughput"
+    goal: str = "time"
+    deadline: float | None = None
+
+    def holds(self, problem: Network) -> bool:
+        """Check the proof against a network, with no solver."""
+        if not isinstance(problem, Network):
+            raise InvalidProblemError(
+                f"a network's certificate takes a Network, not {type(problem).__name__}"
+            )
+        times, matrices = vector(self.times, "times"), []
+        for field in ("energy_prices", "peak_prices", "bit_worths"):
+            table, names = getattr(self, field), problem.links if "bit" in field else problem.nodes
+            rows = [vector(table.get(name, ()), f"{field}[{name!r}]") for name in names]
+            if not all(len(row) == len(times) > 0 for row in rows):
+                raise InvalidProblemError(
+                    f"{field} needs a value at each time for each of {', '.join(map(repr, names))}"
+                )
+            matrices.append(np.array(rows))
+        bracket = open_bracket(problem, self.goal, self.deadline)
+        assert isinstance(bracket, NetworkBracket)
+        if not bracket.idle:
+            bracket.prove(NetworkMultipliers(*matrices).at(times, bracket.grid.start))
+        claim = self.upper_bound if bracket.maximises else self.lower_bound
+        return bracket.beats(claim, bracket.bound)
+
+
+def network_certificate(bracket: NetworkBracket, bound: float) -> NetworkCertificate:
+    found = bracket.multipliers or bracket.plain_multipliers()
+    lower, upper = (0.0, bound) if bracket.maximises else (bound, math.inf)
+    prices, peak_prices, worths = by_name(bracket.problem, found)
+    deadline = bracket.deadline if bracket.deadline < math.inf else None
+    times = bracket.grid.start[: len(found)]
+    return NetworkCertificate(
+        lower, times, prices, peak_prices, worths, upper, bracket.name, deadline
+    )

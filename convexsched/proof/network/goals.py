@@ -1,0 +1,180 @@
+"""The three goals of a network. Each is one link's bracket, with the network's replay and bound."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.arrivals import Arrivals
+from convexsched.model.network.grid import NetworkGrid, network_grid, with_data_capped
+from convexsched.model.network.parts import Network
+from convexsched.model.network.schedule import NetworkSchedule, silence
+from convexsched.model.problem import Problem, require_problem
+from convexsched.proof.feasibility import Violation
+from convexsched.proof.goals import BitsBracket, Bracket, EnergyBracket, TimeBracket, choose_goal
+from convexsched.proof.network import infeasibility
+from convexsched.proof.network.duality import (
+    NetworkMultipliers,
+    bits_bound,
+    closing_sums,
+    time_bound,
+)
+from convexsched.proof.network.multipliers import admissible, of_worths, without_cap
+from convexsched.proof.network.replay import NetworkReplay, breaches, finish, replay_network
+
+
+class NetworkBracket(Bracket):
+    """What the goals of a network share. The search, the results and `verify` see a `Bracket`."""
+
+    problem: Network  # type: ignore[assignment]
+    grid: NetworkGrid  # type: ignore[assignment]
+    run: NetworkReplay | None  # type: ignore[assignment]
+    multipliers: NetworkMultipliers | None  # type: ignore[assignment]
+
+    @cached_property
+    def endless(self) -> NetworkGrid:
+        return network_grid(self.problem)
+
+    @cached_property
+    def whole(self) -> NetworkGrid:
+        """The grid up to any deadline, with no cap on the data."""
+        if self.deadline == math.inf:
+            return self.endless
+        return self.endless.cut(max(self.deadline, math.ulp(0.0)))
+
+    def _trimmed(self) -> Any:
+        """The grid itself, as energy may be passed on before any bit can be sent."""
+        return self.grid
+
+    def silence(self) -> Any:
+        return silence(self.problem)
+
+    def replay(self, schedule: Any) -> Any:
+        if not isinstance(schedule, NetworkSchedule):
+            raise InvalidProblemError(
+                f"a network takes a NetworkSchedule, not {type(schedule).__name__}"
+            )
+        return replay_network(
+            self.endless, schedule, None if self.deadline == math.inf else self.deadline
+        )
+
+    def prove(self, multipliers: Any) -> None:
+        super().prove(admissible(self.grid, multipliers.padded(len(self.grid)), self.tariff))
+
+    def prove_from(self, run: Any, value: float) -> None:
+        """A network's schedule does not give its multipliers away."""
+
+    def plain_multipliers(self) -> NetworkMultipliers:
+        """Those behind the bound that the bracket opens with."""
+        return of_worths(self.grid, np.zeros(len(self.grid.links))).padded(1)
+
+    def rule_out(self) -> None:
+        infeasibility.rule_out(self.whole, every_bit=not self.maximises)
+
+    def refute(self, multipliers: NetworkMultipliers) -> None:
+        """Raise InfeasibleError if these multipliers prove that no schedule exists."""
+        infeasibility.refute(self.whole, multipliers, every_bit=not self.maximises)
+
+    def _require_packets(self) -> None:
+        for name, link in self.problem.links.items():
+            if link.data is None:
+                raise InvalidProblemError(
+                    f"link {name!r} has no data, and an endless backlog never finishes; give it "
+                    "data, or ask for max_throughput (--deadline)"
+                )
+
+    def _require_peaks(self) -> None:
+        grid = self.endless
+        for i in grid.sender:
+            if grid.unlimited[i] and grid.nodes[i].peak == math.inf:
+                raise InvalidProblemError(
+                    f"node {list(self.problem.nodes)[i]!r} can draw on mains power, which is "
+                    "unlimited, so nothing bounds its rate; set its peak_power, or ask for the "
+                    "least energy (min_energy, --goal energy)"
+                )
+
+
+class NetworkTime(NetworkBracket, TimeBracket):
+    """The soonest time by which the last hops have delivered every bit."""
+
+    def _build_grid(self) -> Any:
+        self._require_packets()
+        self._require_peaks()
+        return self.whole
+
+    def _plain_bound(self) -> float:
+        grid = self.grid
+        return 0.0 if self.idle else float(grid.start[max(grid.last_packet, grid.first_usable)])
+
+    def plain_multipliers(self) -> NetworkMultipliers:
+        return of_worths(self.grid, np.ones(len(self.grid.links)))
+
+    def score(self, run: Any, tolerance: float) -> tuple[float, list[Violation]]:
+        end, unsent = finish(run, tolerance)
+        return end, breaches(run, tolerance, overrun=True) + unsent
+
+    def bound_from(self, multipliers: Any) -> float:
+        return time_bound(self.grid, multipliers)
+
+
+class NetworkBits(NetworkBracket, BitsBracket):
+    """The most weighted bits that the last hops can deliver by a deadline."""
+
+    def _build_grid(self) -> Any:
+        self._require_peaks()
+        return with_data_capped(self.whole, silent=not self.deadline)
+
+    def _plain_bound(self) -> float:
+        grid = self.grid
+        ends = [j for *_, j in grid.chains if grid.usable[j].any()]
+        return float(sum(grid.weights[j] * grid.links[j].total for j in ends))
+
+    def plain_multipliers(self) -> NetworkMultipliers:
+        grid, worths = self.grid, np.zeros(len(self.grid.links))
+        for chain in grid.chains:
+            worths[chain] = 0.0 if grid.usable[chain[-1]].any() else grid.weights[chain]
+        return of_worths(self.whole, worths)
+
+    def prove(self, multipliers: Any) -> None:
+        super().prove(without_cap(self.grid, self.whole, multipliers))
+
+    def score(self, run: Any, tolerance: float) -> tuple[float, list[Violation]]:
+        weights = [self.grid.weights[j] for j, *_ in self.grid.chains]
+        return float(np.dot(weights, run.delivered)), breaches(run, tolerance)
+
+    def bound_from(self, multipliers: Any) -> float:
+        return bits_bound(self.grid, multipliers)
+
+
+class NetworkEnergy(NetworkBracket, EnergyBracket):
+    """The least energy, radiated or lost in transfers, that delivers every bit by a deadline."""
+
+    def _build_grid(self) -> Any:
+        self._require_packets()
+        for name, link in self.problem.links.items():
+            if isinstance(data := link.data, Arrivals) and data.total > 0:
+                if (last := float(data.times[data.amounts > 0][-1])) >= self.deadline:
+                    raise infeasibility.after_deadline(self.endless, name, last, self.deadline)
+        return self.whole
+
+    def score(self, run: Any, tolerance: float) -> tuple[float, list[Violation]]:
+        return run.energy, breaches(run, tolerance) + finish(run, tolerance)[1]
+
+    def bound_from(self, multipliers: Any) -> float:
+        return -float(closing_sums(self.grid, multipliers, self.tariff)[-1])
+
+
+_GOALS: dict[str, type[NetworkBracket]] = {
+    goal.name: goal for goal in (NetworkTime, NetworkBits, NetworkEnergy)
+}
+
+
+def open_bracket(problem: Problem | Network, goal: str | None, deadline: float | None) -> Bracket:
+    """The bracket that these arguments ask for, on one link or on a network."""
+    kind = choose_goal(goal, deadline)
+    if isinstance(problem, Network):
+        return _GOALS[kind.name](problem, deadline)  # type: ignore[arg-type]
+    require_problem(problem)
+    return kind(problem, deadline)

@@ -1,0 +1,94 @@
+"""From any numbers to multipliers that a network's certificate may use."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from convexsched.model.network.grid import NetworkGrid
+from convexsched.model.numerics import EPS, Array
+from convexsched.proof import multipliers as one_link
+from convexsched.proof.network.duality import NetworkMultipliers, earnings
+
+
+def admissible(
+    grid: NetworkGrid, found: NetworkMultipliers, tariff: float = 0.0
+) -> NetworkMultipliers:
+    """Multipliers that meet the certificate's conditions, and earn nothing where no link can send."""
+    none = np.zeros(len(grid))
+    price, peak_price = (
+        np.where((x > 0) & (x < 1e100), x, 0.0) for x in (found.price, found.peak_price)
+    )
+    worth = [one_link.admissible(link, none, w).worth for link, w in zip(grid.links, found.worth)]
+    worth = np.where(grid.fed, worth, 0.0)
+    # While a node has no joule, any price is free of charge.
+    price = np.maximum(price, 2 * break_even(grid, worth) * ~grid.powered)
+    price = np.minimum(price, _dearest(grid, tariff)[:, None])
+    for _ in grid.nodes:
+        price = np.array(
+            [one_link.admissible(node, x, none).price for node, x in zip(grid.batteries, price)]
+        )
+        if not _raise_givers(grid, price, tariff):
+            break
+    for _ in grid.nodes:  # the last pass must be this one, as the proof rests on it
+        _raise_givers(grid, price, tariff)
+    return NetworkMultipliers(price, peak_price * (grid.peaks < math.inf), worth)
+
+
+def break_even(grid: NetworkGrid, worth: Array) -> Array:
+    """For each node, the price from which none of its links earns anything at any power."""
+    price = np.zeros((len(grid.nodes), len(grid)))
+    np.maximum.at(price, grid.sender, earnings(grid, worth) * grid.quality * grid.bits_per_nat)
+    return price * (1 + 1e-12)
+
+
+def _raise_givers(grid: NetworkGrid, price: Array, tariff: float) -> bool:
+    """Raise each giver's price until giving does not pay. Returns whether any rose."""
+    before = price.copy()
+    for giver, taker, share in zip(grid.giver, grid.taker, grid.efficiency):
+        needed = share * (price[taker] + tariff) * (1 + 8 * EPS) - tariff
+        price[giver] = np.maximum(price[giver], np.minimum(needed, price[taker]))
+    return bool((price > before).any())
+
+
+def _dearest(grid: NetworkGrid, tariff: float) -> Array:
+    """The highest price of each node: zero on mains, and little more where mains can be passed on."""
+    most = np.array([0.0 if node.mains else math.inf for node in grid.nodes])
+    for _ in grid.nodes:
+        for giver, taker, share in zip(grid.giver, grid.taker, grid.efficiency):
+            passed = (most[giver] + tariff) / share * (1 - 32 * EPS) - tariff
+            most[taker] = min(most[taker], max(passed, most[giver]))
+    return most
+
+
+def for_ever(grid: NetworkGrid, found: NetworkMultipliers) -> NetworkMultipliers:
+    """Admissible multipliers, changed so that an endless last interval earns nothing."""
+    price, peak_price, worth = found.price.copy(), found.peak_price.copy(), found.worth.copy()
+    for chain in grid.chains:
+        onward = 0.0
+        for j in reversed(chain):
+            if grid.unlimited[grid.sender[j]] and grid.quality[j, -1] > 0:  # no price can stop it
+                worth[j, -1] = min(worth[j, -1], onward)
+            onward = worth[j, -1]
+    price[:, -1] = np.maximum(price[:, -1], break_even(grid, worth)[:, -1])
+    peak_price[:, -1] = 0.0
+    return admissible(grid, NetworkMultipliers(price, peak_price, worth))
+
+
+def of_worths(grid: NetworkGrid, worths: Array) -> NetworkMultipliers:
+    """One worth for each link throughout, and the least prices at which none earns anything."""
+    worth = np.where(grid.fed, worths[:, None], 0.0)
+    price = np.maximum.accumulate(break_even(grid, worth)[:, ::-1], axis=1)[:, ::-1]
+    return admissible(grid, NetworkMultipliers(price, np.zeros(price.shape), worth))
+
+
+def without_cap(
+    capped: NetworkGrid, whole: NetworkGrid, found: NetworkMultipliers
+) -> NetworkMultipliers:
+    """Throughput's multipliers, with worths under which the cap on the data plays no part."""
+    worth = found.worth.copy()
+    for first, *relays in capped.chains:
+        weight = capped.weights[first]
+        worth[first, capped.links[first].arrived < whole.links[first].arrived] = weight
+        worth[relays] = np.minimum(worth[relays], weight)
+    return replace(found, worth=worth)

@@ -1,0 +1,152 @@
+"""What a network's schedule does to each battery and each queue, and which rules it breaks."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convexsched.model.network import sharing
+from convexsched.model.network.grid import NetworkGrid, network_grid
+from convexsched.model.network.schedule import NetworkSchedule, Table
+from convexsched.model.numerics import running_sum
+from convexsched.model.schedule import Schedule
+from convexsched.proof.feasibility import Violation, broken_rules, first_breach, unfinished
+from convexsched.proof.replay import Replay, replay
+
+
+@dataclass(frozen=True, eq=False)
+class NetworkReplay:
+    """A schedule run on a grid that holds its breakpoints, so that all is linear between epochs."""
+
+    schedule: NetworkSchedule
+    whole: NetworkGrid  #: which goes on after the schedule
+    grid: NetworkGrid  #: cut at its end
+    table: Table  #: the schedule in each interval of that
+    nodes: tuple[Replay, ...]  #: a node draws what it radiates and gives; what it takes is a flow
+    links: tuple[Replay, ...]  #: what has arrived at a relay is what the link before it has sent
+
+    @property
+    def energy(self) -> float:
+        """The joules radiated, and those that transfers lose."""
+        lost = (1 - self.grid.efficiency) @ self.table.transfers @ self.grid.length
+        return math.fsum(run.used[-1] for run in self.links) + float(lost)
+
+    @property
+    def delivered(self) -> list[float]:
+        """The bits that each chain's last hop has sent."""
+        grid = self.grid
+        return [float(min(self.links[j].sent[-1], grid.links[j].total)) for *_, j in grid.chains]
+
+
+def replay_network(
+    whole: NetworkGrid, schedule: NetworkSchedule, end: float | None = None
+) -> NetworkReplay:
+    """Run a schedule, cut off at ``end`` or followed by silence until then."""
+    network, table = whole.network, Table.of(schedule, whole.network)
+    end = float(schedule.times[-1]) if end is None else end
+    if not np.isin(inner := schedule.times[schedule.times < end], whole.start).all():
+        whole = network_grid(network, inner)
+    grid = whole.cut(max(end, math.ulp(0.0)))
+    table = table.on(grid.edges if end else grid.edges + schedule.times[-1])
+    if end != schedule.times[-1]:
+        schedule = table.schedule(network) if end else schedule
+    powers, rates = table.powers * table.shares, table.rates * table.shares
+
+    drawn = grid.by_node(powers, grid.sender) + grid.by_node(table.transfers, grid.giver)
+    taken = grid.by_node(table.transfers * grid.efficiency[:, None], grid.taker)
+    nodes = []
+    for node, watts, gained in zip(grid.nodes, drawn, taken):
+        # The peak is on what is radiated, and not on all that is drawn.
+        node = replace(node, effects=tuple(x for x in node.effects if x.field != "peak"))
+        if gained.any() and not node.mains:
+            node = replace(node, flow=node.charging + gained)
+        nodes.append(replay(node, node.channel, Schedule(grid.edges, watts)))
+
+    links = [
+        Replay(
+            Schedule(grid.edges, watts),
+            link,
+            (grid.edges, rate),
+            running_sum(watts * grid.length),
+            running_sum(rate * grid.length),
+        )
+        for link, watts, rate in zip(grid.links, powers, rates)
+    ]
+    for chain in grid.chains:
+        for before, j in zip(chain, chain[1:]):
+            arrived = np.minimum(links[before].sent, grid.links[j].arrived)
+            links[j] = replace(links[j], grid=replace(grid.links[j], arrived=arrived))
+    return NetworkReplay(schedule, whole, grid, table, tuple(nodes), tuple(links))
+
+
+def breaches(run: NetworkReplay, tolerance: float, *, overrun: bool = False) -> list[Violation]:
+    """Breaches of the limits. With ``overrun``, a link that has sent every bit may go on."""
+    grid, network = run.grid, run.grid.network
+    found = _air(run, tolerance)
+    for name, node, peak in zip(network.nodes, run.nodes, _peaks(run, tolerance)):
+        found += _named(f"node {name!r}", broken_rules(node, tolerance, 0) + peak)
+    for name, link, whole in zip(network.links, run.links, run.whole.links):
+        if overrun:
+            link = replace(link, sent=np.minimum(link.sent, whole.total))
+        found += _named(f"link {name!r}", broken_rules(link, tolerance, len(grid)))
+    return found
+
+
+def finish(run: NetworkReplay, tolerance: float) -> tuple[float, list[Violation]]:
+    """When every link has sent its last bit, or else inf and the links that never do."""
+    names, latest, found = list(run.grid.network.links), 0.0, []
+    for chain in run.grid.chains:
+        for j in chain:
+            end, unsent = unfinished(run.links[j], run.whole.links[chain[0]], tolerance)
+            latest, found = max(latest, end), found + _named(f"link {names[j]!r}", unsent)
+    return latest, found
+
+
+def _named(who: str, found: list[Violation]) -> list[Violation]:
+    return [replace(item, message=f"{who}: {item.message}") for item in found]
+
+
+def _peaks(run: NetworkReplay, tolerance: float) -> list[list[Violation]]:
+    grid, table = run.grid, run.table
+    powers = table.powers * (table.shares > 0)
+    radiated = grid.by_node(powers, grid.sender)
+    if grid.network.sharing == "time":
+        radiated[:] = 0.0
+        np.maximum.at(radiated, grid.sender, powers)
+    wording = "from {time} it radiates {amount} above the peak"
+    return [
+        first_breach("peak power", grid.start, watts - peak, tolerance * peak, "W", wording)
+        for watts, peak in zip(radiated, grid.peaks[:, 0])
+    ]
+
+
+def _air(run: NetworkReplay, tolerance: float) -> list[Violation]:
+    """Breaches of the way to share."""
+    grid, table, kind = run.grid, run.table, run.grid.network.sharing
+    if kind == "time":
+        excess = table.shares.sum(axis=0) - 1
+        wording = "from {time} the shares of time add up to {amount}more than 1"
+    else:
+        excess = (np.abs(table.shares - 1) * (table.powers + table.rates > 0)).max(axis=0)
+        wording = f"from {{time}} a share is {{amount}}off 1, but under {kind!r} there are no turns"
+    found = first_breach("sharing", grid.start, excess, tolerance, "", wording)
+
+    rates, snr = table.rates * (table.shares > 0), grid.quality * table.powers
+    most = np.log1p(snr)
+    if kind == "broadcast":
+        most = sharing.broadcast_rates(grid.quality, table.powers)
+    wording = "from {time} it sends {amount} faster than the powers allow"
+    for name, rate, fits in zip(grid.network.links, rates, most * grid.bits_per_nat):
+        fast = first_breach("rate", grid.start, rate - fits, tolerance * fits, "bit/s", wording)
+        found += _named(f"link {name!r}", fast)
+    if kind == "multiple-access" and not found:
+        order, sums, most = sharing.access_prefixes(snr, rates)
+        most *= grid.bits_per_nat[0]
+        excess = sums - most * (1 + tolerance)
+        k = int(np.argmax(excess.max(axis=0) > 0))
+        members = np.sort(order[: int(excess[:, k].argmax()) + 1, k])
+        names = ", ".join(repr(list(grid.network.links)[j]) for j in members)
+        wording = "from {time} they send {amount} faster together than the powers allow"
+        fast = first_breach("rate", grid.start, excess.max(axis=0), 0.0, "bit/s", wording)
+        found += _named(f"links {names}", fast)
+    return found

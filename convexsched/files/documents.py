@@ -99,19 +99,28 @@ def located(where: object) -> Iterator[None]:
         raise InvalidProblemError(f"{where}: {error}") from error.__cause__
 
 
-def inline_array(table: Mapping[str, Any], key: str, dimension: str, unit_key: str) -> Array:
+def inline_number(table: Mapping[str, Any], key: str, dimension: str, unit_key: str = "") -> float:
+    """One number in SI units, read as an entry of `inline_array` is."""
+    return _in_si(table[key], _unit(table, dimension, unit_key), dimension, key)
+
+
+def inline_array(table: Mapping[str, Any], key: str, dimension: str, unit_key: str = "") -> Array:
     """A list in SI units. Its numbers are in the table's unit, and a text may carry its own."""
     if key not in table:
         raise InvalidProblemError(f"{key} is missing")
     if not isinstance(items := table[key], list):
         raise InvalidProblemError(f"{key} must be a list, in square brackets")
-    unit = parse_unit(table[unit_key], dimension, unit_key) if unit_key in table else Unit()
+    unit = _unit(table, dimension, unit_key)
     if set(map(type, items)) <= {int, float}:
         with suppress(OverflowError):  # the loop below says where
             return unit.to_si(np.array(items, np.float64))
-    values = np.empty(len(items))
-    for index, item in enumerate(items):
-        where = f"{key}[{index}]"
-        number, own = split_quantity(item, where)
-        values[index] = (parse_unit(own, dimension, where) if own else unit).to_si(number)
-    return values
+    return np.array([_in_si(item, unit, dimension, f"{key}[{k}]") for k, item in enumerate(items)])
+
+
+def _unit(table: Mapping[str, Any], dimension: str, unit_key: str) -> Unit:
+    return parse_unit(table[unit_key], dimension, unit_key) if unit_key in table else Unit()
+
+
+def _in_si(item: object, unit: Unit, dimension: str, where: str) -> float:
+    number, own = split_quantity(item, where)
+    return float((parse_unit(own, dimension, where) if own else unit).to_si(number))

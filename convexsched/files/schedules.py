@@ -28,6 +28,7 @@ from convexsched.model.numerics import Array, running_sum
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST
 from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import schedule_lists
 from convexsched.version import FORMAT_VERSION
 
 _NAMES = {
@@ -68,17 +69,20 @@ def _document_schedule(document: dict[str, Any], path: Path) -> Schedule:
         if "channel" in document:
             raise InvalidProblemError("this is a problem file, where a schedule should be")
         check_version(document.get("format_version", FORMAT_VERSION))
-    check_keys(table, ("times", "powers", "unit", "time_unit", "format_version"), str(path))
+    keys = ("times", "powers", "modes", "unit", "time_unit", "format_version")
+    check_keys(table, keys, str(path))
     with located(path):
         check_version(table.get("format_version", FORMAT_VERSION))
         times = inline_array(table, "times", "time", "time_unit")
         powers = inline_array(table, "powers", "power", "unit")
-        return Schedule(times if len(times) or len(powers) else [0.0], powers)
+        return Schedule(times if len(times) or len(powers) else [0.0], powers, table.get("modes"))
 
 
 @explaining_slips
 def write_schedule(schedule: Schedule, path: FilePath) -> None:
     """Write a schedule in seconds and watts, so that `read_schedule` gives the same floats back.
+
+    A schedule that has modes gets each segment's number too: 0 for sleep, and 1 for the first.
 
     Parameters
     ----------
@@ -91,15 +95,22 @@ def write_schedule(schedule: Schedule, path: FilePath) -> None:
             + "; the schedule comes first, and then the path" * isinstance(path, Schedule)
         )
     file = as_path(path)
-    times, powers = schedule.times.tolist(), schedule.powers.tolist()
+    lists = schedule_lists(schedule)
     if file.suffix.lower() == ".json":
-        text = json.dumps({"format_version": FORMAT_VERSION, "times": times, "powers": powers})
+        text = json.dumps({"format_version": FORMAT_VERSION, **lists})
     elif file.suffix.lower() == ".csv":
         # The version is a column, since a comment would trip other programs. An empty schedule
         # carries it in a segment of no length.
+        times, powers = lists["times"], lists["powers"]
         segments = zip(times, times[1:], powers) if powers else [(0.0, 0.0, 0.0)]
-        rows = (f"{start!r},{end!r},{power!r},{FORMAT_VERSION}" for start, end, power in segments)
-        text = "\n".join(["start,end,power,format_version", *rows])
+        lines = [
+            "start,end,power",
+            *(f"{start!r},{end!r},{power!r}" for start, end, power in segments),
+        ]
+        if modes := lists.get("modes"):
+            lines = [f"{line},{mode}" for line, mode in zip(lines, ["mode", *modes])]
+        head, *rows = lines
+        text = "\n".join([f"{head},format_version", *(f"{row},{FORMAT_VERSION}" for row in rows)])
     else:
         raise InvalidProblemError(f"cannot write {file}: a schedule's suffix must be .csv or .json")
     write_atomic(file, text + "\n")
@@ -131,9 +142,24 @@ def _table_schedule(table: Table) -> Schedule:
             raise table.fault(
                 [columns[role]], int(np.argmax(wrong)), "is not a number from zero up"
             )
+    modes = _modes(table)
     if closed:
-        return _from_breakpoints(table, columns, values["time"], values["power"])
-    return _from_segments(table, columns, values)
+        return _from_breakpoints(table, columns, values["time"], values["power"], modes)
+    return _from_segments(table, columns, values, modes)
+
+
+def _modes(table: Table) -> Array | None:
+    """The column "mode", if it holds the modes' numbers. Any other is the author's own remark."""
+    found = matches(table.layout.header or [], "mode")
+    if len(found) != 1 or table.body.widths.min() <= found[0]:
+        return None
+    cells = table.read(found, decimal=likely_decimal(table, None))[found[0]]
+    try:
+        numbers = column_numbers(table, found[0], cells, None, _DECIMAL)
+    except InvalidProblemError:
+        return None
+    whole = (numbers >= 0) & (numbers < 2**31) & (numbers == np.floor(numbers))
+    return numbers if whole.all() else None
 
 
 def _columns(table: Table) -> dict[str, int]:
@@ -187,7 +213,7 @@ def _in_si(table: Table, column: int, role: str, numbers: Array) -> Array:
 
 
 def _from_breakpoints(
-    table: Table, columns: dict[str, int], times: Array, powers: Array
+    table: Table, columns: dict[str, int], times: Array, powers: Array, modes: Array | None
 ) -> Schedule:
     order = np.argsort(times, kind="stable")
     if (ties := np.diff(times[order]) == 0).any():
@@ -196,10 +222,12 @@ def _from_breakpoints(
     if powers[order[-1]] > 0:
         cause = "is the last power, and nothing says when it ends; add a row with that time and 0"
         raise table.fault([columns["power"]], int(order[-1]), cause)
-    return Schedule(times[order], powers[order[:-1]])
+    return Schedule(times[order], powers[order[:-1]], None if modes is None else modes[order[:-1]])
 
 
-def _from_segments(table: Table, columns: dict[str, int], values: dict[str, Array]) -> Schedule:
+def _from_segments(
+    table: Table, columns: dict[str, int], values: dict[str, Array], modes: Array | None
+) -> Schedule:
     """Time that no row covers is silent."""
     fault = functools.partial(
         table.fault, [min(columns[role] for role in values if role != "power")]
@@ -230,4 +258,5 @@ def _from_segments(table: Table, columns: dict[str, int], values: dict[str, Arra
         )
     gaps = np.flatnonzero(starts > before + rounding)
     times = np.append(0.0, np.insert(ends, gaps, starts[gaps]))
-    return Schedule(times, np.insert(values["power"][rows], gaps, 0.0))
+    modes = None if modes is None else np.insert(modes[rows], gaps, 0.0)
+    return Schedule(times, np.insert(values["power"][rows], gaps, 0.0), modes)

@@ -207,7 +207,7 @@ def test_first_row_of_any_clock_is_time_zero(load, save):
         ("time,gain (dBm)\n0,-3\n1,-6\n", 'unit = "dB"', "a gain is a ratio"),
         ("time,gain\n5,1\n6,2\n", "", "begins 5 s after time zero"),
         ("time,node,gain\n0,a,1\n0,b,2\n1,a,1\n1,b,2\n", "", "where"),
-        ("time,gain\n0,1\n1,2\n", 'kind = "rate"', "unknown key 'kind'"),
+        ("time,gain\n0,1\n1,2\n", 'kind = "rate"', "kind.*gain.*loss"),
     ],
 )
 def test_doubtful_gains_are_refused(load, save, gains, keys, message):

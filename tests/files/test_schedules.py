@@ -99,3 +99,26 @@ def test_the_json_of_any_goal_opens(save, goal):
     printed = CliRunner().invoke(app, ["solve", "paper-fig9", *flags]).stdout
     powers = read_schedule(save(printed, "result.json")).powers.tolist()
     assert powers == json.loads(printed)["schedule"]["powers"] != []
+
+
+@pytest.mark.parametrize("name", ["plan.csv", "plan.json"])
+def test_modes_are_written_and_read_back(tmp_path, name):
+    write_schedule(Schedule([1, 2, 3.1], [0.3, 0.1], modes=[2, 1]), tmp_path / name)
+    assert "mode" in (tmp_path / name).read_text()
+    found = read_schedule(tmp_path / name)
+    assert (found.powers.tolist(), found.modes.tolist()) == ([0, 0.3, 0.1], [0, 2, 1])
+
+
+@pytest.mark.parametrize(
+    ("content", "modes"),
+    [
+        ("start,end,power,mode\n2,3,5,1\n0,1,7,2\n", [2, 0, 1]),
+        ("time,power,mode\n0,7,2\n1,0,0\n2,5,1\n3,0,0\n", [2, 0, 1]),
+        ("start,end,power,mode\n0,1,7,fast\n2,3,5,slow\n", None),
+        ("start,end,power,mode\n0,1,7,2\n2,3,5,\n", None),
+    ],
+)
+def test_a_column_of_modes_is_a_remark_unless_it_holds_their_numbers(save, content, modes):
+    found = read_schedule(save(content, "plan.csv"))
+    assert found.powers.tolist() == [7, 0, 5]
+    assert (found.modes if modes is None else found.modes.tolist()) == modes

@@ -10,10 +10,10 @@ import typer
 
 import convexsched as cs
 from convexsched.cli import options as opt
-from convexsched.cli.console import FAILED, NUMERICAL, print_json, working
+from convexsched.cli.console import FAILED, NUMERICAL, working
 from convexsched.files.problems import input_files
 from convexsched.methods.job import Probe
-from convexsched.methods.table import METHODS, searching_method
+from convexsched.methods.table import searching_method
 from convexsched.proof.goals import choose_goal
 from convexsched.tasks.results import Answer, digits
 from convexsched.tasks.solve import optimise
@@ -23,13 +23,8 @@ from convexsched.text import si, text_table
 @opt.with_limit_flags
 def solve(
     file: opt.File,
-    method: Annotated[
-        str, typer.Option(metavar="M", help=f"{', '.join(METHODS)}, or auto for the fastest.")
-    ] = "auto",
-    solver: Annotated[
-        str | None,
-        typer.Option(metavar="S", help="For the convex methods: CLARABEL (default), ECOS or SCS."),
-    ] = None,
+    method: opt.Method = "auto",
+    solver: opt.Solver = None,
     rtol: opt.Rtol = 1e-6,
     goal: opt.Goal = None,
     deadline: opt.Deadline = None,
@@ -69,7 +64,7 @@ def solve(
         write()
     if schedule is not None:
         cs.write_schedule(result.schedule, schedule)
-    _show(problem, result, as_json)
+    opt.show(problem, result, as_json)
     if steps and isinstance(result, cs.Result) and not as_json:
         shown = digits(result.value, result.origin)
         lines = [*map(str, result.steps), *(_probe_text(probe, shown) for probe in result.history)]
@@ -107,7 +102,7 @@ def compare(
             deadline=opt.parse_deadline(deadline),
             progress=lambda method, solver: say(f"solving by {method} {solver or ''}"),
         )
-    _show(problem, comparison, as_json)
+    opt.show(problem, comparison, as_json)
     if not comparison.agree:
         raise typer.Exit(FAILED if comparison.results else NUMERICAL)
 
@@ -156,7 +151,7 @@ def verify(
             deadline=opt.parse_deadline(deadline),
         )
         opt.render(partial(cs.plot_schedule, problem, given), plot)()
-    _show(problem, report, as_json)
+    opt.show(problem, report, as_json)
     if not report.optimal:
         raise typer.Exit(NUMERICAL if report.optimal is None else FAILED)
 
@@ -167,19 +162,6 @@ def _reads(read: Callable[[str | Path], object], file: str | Path) -> bool:
     except cs.InvalidProblemError:
         return False
     return True
-
-
-def _show(
-    problem: cs.Problem,
-    outcome: Answer | cs.Comparison | cs.Report,
-    as_json: bool,
-) -> None:
-    read = opt.sources(problem)
-    if as_json:
-        print_json({**outcome.to_dict(), "read": read})
-        return
-    typer.echo("".join(f"{name}: {text}\n" for name, text in read.items()), nl=bool(read))
-    typer.echo(str(outcome))
 
 
 def _prices_text(result: Answer) -> str:

@@ -10,11 +10,12 @@ from typing import Annotated, Any
 
 import typer
 
-from convexsched.cli.console import working
+from convexsched.cli.console import print_json, working
 from convexsched.errors import InvalidProblemError
 from convexsched.files import EXAMPLES, load_problem
 from convexsched.files.output import write_atomic
 from convexsched.files.units import parse_quantity
+from convexsched.methods.table import METHODS
 from convexsched.model.limits import LIMITS, with_limits
 from convexsched.model.problem import Problem, limits
 
@@ -23,7 +24,16 @@ PICTURES = (".png", ".pdf", ".svg", ".eps")
 
 File = Annotated[
     str,
-    typer.Argument(metavar="FILE", help=f"A TOML or JSON problem, or {' or '.join(EXAMPLES)}."),
+    typer.Argument(
+        metavar="FILE", help=f"A TOML or JSON problem, or one of {', '.join(EXAMPLES)}."
+    ),
+]
+Method = Annotated[
+    str, typer.Option(metavar="M", help=f"{', '.join(METHODS)}, or auto for the fastest.")
+]
+Solver = Annotated[
+    str | None,
+    typer.Option(metavar="S", help="For the convex methods: CLARABEL (default), ECOS or SCS."),
 ]
 Rtol = Annotated[float, typer.Option(metavar="R", help="The relative gap to prove.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in SI units.")]
@@ -92,6 +102,15 @@ def sources(problem: Problem) -> dict[str, str]:
     parts = {"energy": problem.energy, "data": problem.data, "fading": problem.channel}
     found = [*parts.items(), *((item.key, item) for item in limits(problem))]
     return {name: text for name, item in found if (text := getattr(item, "source", ""))}
+
+
+def show(problem: Problem, outcome: Any, as_json: bool) -> None:
+    """Print a result, as text or by its ``to_dict``, with what was read."""
+    read = sources(problem)
+    if as_json:
+        print_json({**outcome.to_dict(), "read": read})
+        return
+    typer.echo("".join(f"{name}: {text}\n" for name, text in read.items()) + str(outcome))
 
 
 def check_output(path: Path | None, flag: str, suffixes: Collection[str], *inputs: object) -> None:

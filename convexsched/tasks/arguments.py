@@ -9,7 +9,8 @@ from convexsched.errors import InvalidProblemError, suggest
 from convexsched.model.limits import LIMITS
 from convexsched.model.problem import Problem
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def explaining_slips(function: Callable[P, T]) -> Callable[P, T]:
@@ -57,7 +58,7 @@ def _advice(key: str, known: Mapping[str, Any]) -> str:
     return suggest(key, known)
 
 
-def names_in(value: object, what: str) -> list[str]:
+def names_in(value: Any, what: str) -> list[str]:
     """A name, or a list of names, as a list."""
     names = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     for name in names:

@@ -74,8 +74,9 @@ class Comparison:
 
     @property
     def _bracket(self) -> Bracket:
-        """For the goal's measure of distance. There must be a result."""
-        return self.results[0]._bracket
+        """That of the tightest bound. There must be a result."""
+        tighter = min if GOALS[self.goal].maximises else max
+        return tighter(self.results, key=lambda result: result.bound)._bracket
 
     @property
     def _contradicted(self) -> bool:
@@ -83,7 +84,7 @@ class Comparison:
         if any(row.status == "infeasible" for row in self.rows):
             return True
         bracket = self._bracket
-        ends = [(result.bound, result.value) for result in self.results]
+        ends: list[tuple[float, ...]] = [(result.bound, result.value) for result in self.results]
         ends += [
             row.error.bracket[:: -1 if bracket.maximises else 1]
             for row in self.rows

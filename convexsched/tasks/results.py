@@ -13,18 +13,19 @@ from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.custom import Cut
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array
+from convexsched.model.numerics import Array, running_sum
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule
 from convexsched.proof.certificate import Certificate, certificate
+from convexsched.proof.feasibility import OWN_TOLERANCE
 from convexsched.proof.goals import Bracket
 from convexsched.proof.multipliers import harvest_prices, time_price
 from convexsched.proof.padding import padding
-from convexsched.proof.replay import spill, storage_loss
+from convexsched.proof.replay import Replay, spill, storage_loss
 from convexsched.text import count, html_table, in_full, seconds, si, text_table
 from convexsched.version import FORMAT_VERSION
 
-#: How far, relatively, the rounding that a replay forgives can put a schedule beyond a true bound.
+#: Ends that cross by no more than this share have only been rounded.
 CROSSING = 1e-9
 PLEASE_REPORT = "This is a fault in convexsched: please report it, with the problem"
 
@@ -32,6 +33,12 @@ PLEASE_REPORT = "This is a fault in convexsched: please report it, with the prob
 def finite_or_none(value: float) -> float | None:
     """JSON has no infinity."""
     return value if value < np.inf else None
+
+
+def schedule_lists(schedule: Schedule) -> dict[str, list[Any]]:
+    """A schedule as JSON has it."""
+    parts = {"times": schedule.times, "powers": schedule.powers, "modes": schedule.modes}
+    return {key: values.tolist() for key, values in parts.items() if values is not None}
 
 
 def digits(value: float, origin: float) -> int:
@@ -50,8 +57,17 @@ def value_text(value: float, unit: str, origin: float) -> str:
 
 
 def crossed(bracket: Bracket, bound: float, value: float, within: float = CROSSING) -> bool:
-    """Whether a bound rules out a value, by more than this share."""
-    return not bracket.beats(bound, value) and bracket.distance(bound, value) > within
+    """Whether a bound rules out a value, by more than this share and more than rounding."""
+    if bracket.beats(bound, value) or bracket.distance(bound, value) <= within:
+        return False
+    grid, found = bracket.trimmed, bracket.multipliers
+    if not (isinstance(grid, Grid) and found is not None and 0 < value < math.inf):
+        return True
+    # At the edge of what can be done, the few bits and joules that a replay forgives are dear.
+    joules = 0.0 if grid.mains else grid.harvested[-1]
+    forgiven = 2 * OWN_TOLERANCE * (found.worth.max() * grid.total + found.price.max() * joules)
+    per_unit = time_price(grid, found, value) if bracket.deadline == math.inf else 1.0
+    return bool(bracket.distance(bound, value) > 1e-4 or abs(bound - value) * per_unit > forgiven)
 
 
 def false_proof(bracket: Bracket, bound: float, value: float) -> NumericalError:
@@ -161,6 +177,18 @@ class Answer:
         return float(storage_loss(self.problem.energy, self._bracket.run)[-1])
 
     @property
+    def leaked(self) -> float:
+        """Joules that the battery leaked before the schedule's end."""
+        assert self._bracket.run is not None
+        return float(drained(self._bracket.run)[1][-1])
+
+    @property
+    def load_energy(self) -> float:
+        """Joules that the load drew before the schedule's end. It is served after that too."""
+        assert self._bracket.run is not None
+        return float(drained(self._bracket.run)[0][-1])
+
+    @property
     def notes(self) -> list[str]:
         """What a reader of this number should know about the model."""
         return model_notes(self.problem, self._bracket.grid, float(self.schedule.times[-1]))
@@ -188,6 +216,10 @@ class Answer:
             rows.append(["spill", si(self.spill.total, "J")])
         if self._bracket.grid.kept < 1:
             rows.append(["storage loss", si(self.storage_loss, "J")])
+        if self._bracket.grid.effects_on("retained"):
+            rows.append(["leaked", si(self.leaked, "J")])
+        if self._bracket.grid.effects_on("load"):
+            rows.append(["load drew", si(self.load_energy, "J")])
         rows.append(["run time", si(self.run_time, "s", 3)])
         return rows + [["note", note] for note in self.notes]
 
@@ -202,12 +234,11 @@ class Answer:
             **{name: getattr(self, name) for name in names},
             "gap": finite_or_none(self.gap),
             **{name: getattr(self, name) for name in shared},
-            "schedule": {
-                "times": self.schedule.times.tolist(),
-                "powers": self.schedule.powers.tolist(),
-            },
+            "schedule": schedule_lists(self.schedule),
             "spill": {"times": self.spill.times.tolist(), "amounts": self.spill.amounts.tolist()},
             "storage_loss": self.storage_loss,
+            "leaked": self.leaked,
+            "load_energy": self.load_energy,
             "prices": None if prices is None else list(map(finite_or_none, prices.tolist())),
             "padding": self.padding,
             "assumptions": list(self.assumptions),
@@ -270,6 +301,15 @@ _KINDS: dict[str, type[Answer]] = {"time": Result, "throughput": Throughput, "en
 def value_names(goal: str) -> tuple[str, str]:
     """What the value and the bound are called for a goal, as fields and in JSON."""
     return _KINDS[goal]._names
+
+
+def drained(run: Replay) -> tuple[Array, Array]:
+    """Joules that the load has drawn, and that have leaked, by the end of each interval."""
+    grid, nothing = run.grid, np.zeros(len(run.grid))
+    loaded = nothing if grid.load is None else running_sum(grid.load * grid.length)
+    if grid.retained is None:
+        return loaded, nothing
+    return loaded, np.asarray(run.ledger.leaked)[run.ledger.at_ends]
 
 
 def model_notes(problem: Problem, grid: Grid, end: float) -> list[str]:

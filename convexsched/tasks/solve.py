@@ -1,7 +1,8 @@
 """Run a method for a goal, and return its answer only if the proof closes around it."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from time import perf_counter
 from typing import cast
 
@@ -10,7 +11,7 @@ from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.methods.table import SOLVERS, Method, choose, tolerance
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule
-from convexsched.proof.goals import choose_goal
+from convexsched.proof.goals import Bracket, choose_goal
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer, require_sound
 
@@ -94,20 +95,41 @@ def optimise(
     require_problem(problem)
     rtol = tolerance(rtol)
     started = perf_counter()
-    bracket = choose_goal(goal, deadline)(problem, deadline)
+    kind = choose_goal(goal, deadline)
+    with asking(kind.name, deadline):
+        job, outcome, loading = close(kind(problem, deadline), method, solver, rtol, progress)
+    return answer(job, outcome, perf_counter() - started - loading)
+
+
+@contextmanager
+def asking(goal: str, deadline: float | None) -> Iterator[None]:
+    """Let a proof of infeasibility say what was asked."""
+    try:
+        yield
+    except InfeasibleError as error:
+        if error.refutation is not None:
+            until = None if deadline is None else float(deadline)
+            error.refutation = replace(error.refutation, goal=goal, deadline=until)
+        raise
+
+
+def close(
+    bracket: Bracket, method: str, solver: str | None, rtol: float, progress: Progress = None
+) -> tuple[Job, Outcome, float]:
+    """Narrow a bracket to ``rtol``, or raise. The last is the seconds that went on imports."""
     *first_tries, last_try = choose(method, solver, bracket)
     for chosen in first_tries:
         # What it proved stays in the bracket, so the next method's error is at least as narrow.
         with suppress(NumericalError):
-            return _run(chosen, Job(bracket, chosen.name, None, rtol, progress), started)
+            return _run(chosen, Job(bracket, chosen.name, None, rtol, progress))
     solver = (solver or SOLVERS[0]).upper() if last_try.uses_solver else None
-    return _run(last_try, Job(bracket, last_try.name, solver, rtol, progress), started)
+    return _run(last_try, Job(bracket, last_try.name, solver, rtol, progress))
 
 
-def _run(method: Method, job: Job, started: float) -> Answer:
-    loading = perf_counter()
+def _run(method: Method, job: Job) -> tuple[Job, Outcome, float]:
+    started = perf_counter()
     run = method.prepare(job)
-    started += perf_counter() - loading
+    loading = perf_counter() - started
 
     bracket = job.bracket
     bracket.rule_out()
@@ -124,4 +146,4 @@ def _run(method: Method, job: Job, started: float) -> Answer:
         raise InfeasibleError(
             f"nothing can be sent by the deadline, and silence breaks {bracket.violations[0]}"
         )
-    return answer(job, outcome, perf_counter() - started)
+    return job, outcome, loading

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from convexsched.errors import (
     InfeasibleError,
     InvalidProblemError,
@@ -11,8 +13,9 @@ from convexsched.errors import (
     UnsupportedError,
 )
 from convexsched.methods.table import tolerance
+from convexsched.model.modes import modes_of
 from convexsched.model.problem import Problem, require_problem
-from convexsched.model.schedule import Schedule, until
+from convexsched.model.schedule import Schedule, until, with_modes
 from convexsched.proof.feasibility import OWN_TOLERANCE, Violation
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
 from convexsched.proof.lemmas import broken_lemmas
@@ -148,6 +151,7 @@ def verify(
     bracket = choose_goal(goal, deadline)(problem, deadline)
     run = bracket.replay(schedule)
     value, violations = bracket.score(run, slack)
+    violations += _mislabelled(problem, schedule)
     padded = 0.0
     if bracket.custom is not None:
         value, violations = _with_customs(bracket, run.schedule, value, violations, slack)
@@ -181,6 +185,26 @@ def verify(
     found["time_lost"] = found["loss"] if deadline is None else None
     found[bound_name] = bound if bracket.beats(bound, value) else value
     return Report((), optimal=optimal, certified=certified, broken_lemmas=tuple(lemmas), **found)
+
+
+def _mislabelled(problem: Problem, schedule: Schedule) -> list[Violation]:
+    """Bits are counted by the power, and firmware goes by the mode, so the two must agree."""
+    if schedule.modes is None or modes_of(problem.channel) is None:
+        return []
+    reached = with_modes(schedule, problem.channel)
+    assert reached.modes is not None
+    times = np.union1d(schedule.times, reached.times)[:-1]
+    said, true = (
+        modes[np.searchsorted(edges, times, side="right") - 1]
+        for edges, modes in ((schedule.times, schedule.modes), (reached.times, reached.modes))
+    )
+    if (said == true).all():
+        return []
+    k = int(np.argmax(said != true))
+    message = (
+        f"from {si(times[k], 's', 10)} it names mode {said[k]}, but its power gives mode {true[k]}"
+    )
+    return [Violation("mode", float(times[k]), float(abs(said[k] - true[k])), message)]
 
 
 def _with_customs(

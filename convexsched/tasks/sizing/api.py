@@ -1,0 +1,152 @@
+"""The least size of one part, and the least battery against the harvest."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexsched.errors import InfeasibleError, InvalidProblemError
+from convexsched.methods.job import Probe
+from convexsched.methods.table import tolerance
+from convexsched.model.problem import Problem, customs, require_problem
+from convexsched.model.validation import positive, vector
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.sizing.parts import part_of, with_harvest
+from convexsched.tasks.sizing.results import Size, SizingCurve
+from convexsched.tasks.sizing.search import Search
+from convexsched.tasks.solve import asking
+
+#: The default factors, as multiples of the least harvest. The battery falls fastest at first.
+_MULTIPLES = (1.02, 1.06, 1.12, 1.25, 1.4, 1.7, 2, 2.5, 3, 4, 5, 6)
+_MONOTONE = "the custom constraints make no smaller size easier to meet than the lower bound"
+
+
+@explaining_slips
+def smallest(
+    problem: Problem,
+    key: str,
+    *,
+    deadline: float,
+    rtol: float = 1e-4,
+    method: str = "auto",
+    solver: str | None = None,
+    progress: Callable[[Probe], object] | None = None,
+) -> Size:
+    """The least size of one part with which every bit is delivered by ``deadline`` seconds.
+
+    Parameters
+    ----------
+    key
+        "battery_capacity", "harvest", "peak_power", "buffer_size" or "max_delay". The problem's own
+        value for it is set aside. "harvest" is a factor on all that is harvested, as a larger panel
+        gives; it leaves a flow's initial charge alone.
+    rtol
+        The largest relative gap between the size and its lower bound.
+    method, solver
+        As in `solve`.
+    progress
+        Called with each size that the search has tried.
+
+    Raises
+    ------
+    InfeasibleError
+        If no size would do. The other errors are those of `solve`.
+    """
+    return _finish(_search(problem, key, deadline, rtol, method, solver, progress), perf_counter())
+
+
+@explaining_slips
+def sizing_curve(
+    problem: Problem,
+    factors: ArrayLike | None = None,
+    *,
+    deadline: float,
+    rtol: float = 1e-4,
+    method: str = "auto",
+    solver: str | None = None,
+    progress: Callable[[str], object] | None = None,
+) -> SizingCurve:
+    """The least battery for each size of the panel. `plot_sizing` draws it.
+
+    Parameters
+    ----------
+    factors
+        On the problem's harvest. By default there are twelve, from just above the least that any
+        battery could live on to six times that.
+    progress
+        Called with a line of text as each size is begun; ``print`` will do. The other arguments are
+        those of `smallest`.
+
+    Raises
+    ------
+    InfeasibleError
+        If no battery would do at any of the factors.
+    """
+    options, say = (deadline, rtol, method, solver), progress or (lambda text: None)
+    unlimited = _search(problem, "battery_capacity", *options).part.unlimited()
+    least = None
+    if factors is None:
+        say("the least harvest")
+        least = _finish(_search(unlimited, "harvest", *options), perf_counter())
+        factors = [float(f"{(least.value or 0.5) * multiple:.3g}") for multiple in _MULTIPLES]
+    if not len(rising := np.unique(vector(factors, "factors")).tolist()):
+        raise InvalidProblemError("factors is empty; give at least one factor on the harvest")
+
+    sizes: list[Size | None] = []
+    for factor in rising:
+        say(f"the battery at {factor:g} times the harvest ({len(sizes) + 1} of {len(rising)})")
+        started = perf_counter()
+        search = _search(with_harvest(problem, factor), "battery_capacity", *options)
+        if sizes and (before := sizes[-1]) and not customs(problem):
+            search.inherit(before)
+        try:
+            sizes.append(_finish(search, started))
+        except InfeasibleError as error:
+            if factor == rising[-1] and not any(sizes):
+                error.args = (f"at {factor:g} times the harvest, {error}",)
+                raise
+            sizes.append(None)
+    return SizingCurve(float(deadline), tuple(rising), tuple(sizes), least)
+
+
+def _search(
+    problem: Problem,
+    key: str,
+    deadline: float,
+    rtol: float,
+    method: str,
+    solver: str | None,
+    progress: Callable[[Probe], object] | None = None,
+) -> Search:
+    require_problem(problem)
+    deadline = positive(deadline, "deadline", or_zero=True)
+    part = part_of(problem, key, deadline)
+    return Search(part, deadline, tolerance(rtol), method, solver, progress)
+
+
+def _finish(search: Search, started: float) -> Size:
+    with asking("energy", search.deadline):
+        search.run()
+    assert search.schedule is not None
+    search.explain()
+    part, reason = search.part, search.reason
+    problem = part.at(search.high)
+    return Size(
+        key=part.key,
+        deadline=search.deadline,
+        value=search.high,
+        lower_bound=min(search.low, search.high),
+        certified="not certified" not in reason,
+        problem=problem,
+        schedule=search.schedule,
+        given=part.problem,
+        refutation=search.proof and replace(search.proof, goal="energy", deadline=search.deadline),
+        reason=reason,
+        method=search.found_by[0],
+        solver=search.found_by[1],
+        history=tuple(search.history),
+        run_time=perf_counter() - started,
+        assumptions=(_MONOTONE,) * bool(customs(problem)),
+    )

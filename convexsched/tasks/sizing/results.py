@@ -1,0 +1,139 @@
+"""What `smallest` and `sizing_curve` return."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from convexsched.methods.job import Probe
+from convexsched.model.problem import Problem
+from convexsched.model.schedule import Schedule
+from convexsched.proof.goals import relative_gap
+from convexsched.proof.refutation import Refutation
+from convexsched.tasks.results import finite_or_none, schedule_lists
+from convexsched.tasks.sizing.parts import size_text
+from convexsched.text import count, html_table, seconds, si, text_table
+from convexsched.version import FORMAT_VERSION
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Size:
+    """At ``value``, ``schedule`` delivers every bit by ``deadline``. At ``lower_bound`` none does.
+
+    A lower bound of zero needs no proof.
+    """
+
+    key: str
+    deadline: float
+    value: float  #: in SI units, or a factor on the harvest
+    lower_bound: float
+    certified: bool  #: both ends were checked without trusting a solver
+    problem: Problem  #: with the key at ``value``
+    schedule: Schedule
+    given: Problem  #: as it was passed in
+    refutation: Refutation | None  #: the proof at ``lower_bound``, unless it is plain without one
+    reason: str  #: why ``lower_bound`` is too small
+    method: str
+    solver: str | None
+    history: tuple[Probe, ...]  #: the sizes that were tried, each as a ``horizon``
+    run_time: float
+    assumptions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def gap(self) -> float:
+        """The distance from the value to its bound, over the bound."""
+        return relative_gap(self.lower_bound, self.value)
+
+    def _rows(self) -> list[list[str]]:
+        bound = size_text(self.key, self.lower_bound, 8)
+        method = f"{self.method} with {self.solver}" if self.solver else self.method
+        return [
+            ["deadline", seconds(self.deadline)],
+            [f"least {self.key.replace('_', ' ')}", size_text(self.key, self.value, 8)],
+            ["lower bound", f"{bound} (relative gap {self.gap:.1e})"],
+            *[["too small as", self.reason]] * bool(self.reason),
+            ["certified", "yes" if self.certified else "NO: the bound is not proved in full"],
+            ["method", f"{method}, {count(len(self.history), 'size')} tried"],
+            *(["assumes", text] for text in self.assumptions),
+            ["run time", si(self.run_time, "s", 3)],
+            *(["note", note] for note in self.notes),
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``convexsched size --json`` prints."""
+        names = ("key", "deadline", "value", "lower_bound", "certified", "reason")
+        return {
+            "format_version": FORMAT_VERSION,
+            **{name: getattr(self, name) for name in (*names, "method", "solver", "run_time")},
+            "gap": finite_or_none(self.gap),
+            "schedule": schedule_lists(self.schedule),
+            "assumptions": list(self.assumptions),
+            "notes": list(self.notes),
+        }
+
+    def __str__(self) -> str:
+        return f"{text_table(self._rows())}\n\n{self.schedule}"
+
+    def __repr__(self) -> str:
+        return f"<Size: {'; '.join(f'{name} {value}' for name, value in self._rows())}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows(), header=False) + self.schedule._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SizingCurve:
+    """The least battery at each factor on the harvest."""
+
+    deadline: float
+    factors: tuple[float, ...]  #: rising
+    sizes: tuple[Size | None, ...]  #: None where it is proved that no battery would do
+    least_harvest: Size | None  #: with an unlimited battery; None if the factors were given
+
+    @property
+    def capacities(self) -> list[float]:
+        """In joules; inf where no battery would do."""
+        return [math.inf if size is None else size.value for size in self.sizes]
+
+    @property
+    def certified(self) -> bool:
+        return all(size.certified for size in (*self.sizes, self.least_harvest) if size is not None)
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["harvest", "least battery", "lower bound", "certified"]]
+        for factor, size in zip(self.factors, self.sizes):
+            cells = ["none would do", "", "yes"]
+            if size is not None:
+                ends = (si(end, "J") for end in (size.value, size.lower_bound))
+                cells = [*ends, "yes" if size.certified else "NO"]
+            rows.append([size_text("harvest", factor), *cells])
+        return rows
+
+    def _notes(self) -> list[str]:
+        notes = [note for size in self.sizes if size is not None for note in size.notes]
+        if (least := self.least_harvest) is not None and least.value:
+            too_little = size_text("harvest", least.lower_bound)
+            notes.insert(0, f"At {too_little} the harvest or less, no battery would do.")
+        return list(dict.fromkeys(notes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``convexsched size --curve --json`` prints, with null where no battery would do."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "deadline": self.deadline,
+            "factors": list(self.factors),
+            "capacities": [size and size.value for size in self.sizes],
+            "lower_bounds": [size and size.lower_bound for size in self.sizes],
+            "least_harvest": self.least_harvest and self.least_harvest.value,
+            "certified": self.certified,
+            "notes": self._notes(),
+        }
+
+    def __str__(self) -> str:
+        return "\n\n".join([text_table(self._rows()), *self._notes()])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        notes = [[note] for note in self._notes()]
+        return html_table(self._rows()) + html_table(notes, header=False)

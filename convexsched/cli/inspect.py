@@ -2,7 +2,6 @@
 
 import json
 import tomllib
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,23 +11,25 @@ import typer
 
 from convexsched.cli import options as opt
 from convexsched.cli.console import print_json, working
-from convexsched.cli.survey import Survey, survey
 from convexsched.errors import InvalidProblemError
 from convexsched.files.documents import check_keys
-from convexsched.files.traces.options import KEYS
+from convexsched.files.traces.options import GAIN_KEYS, KEYS
 from convexsched.files.traces.samples import Samples
 from convexsched.files.traces.spans import spacing
+from convexsched.files.traces.survey import Survey, survey
 from convexsched.plots.trace import plot_trace
 from convexsched.text import count, seconds, text_table
 from convexsched.version import FORMAT_VERSION
 
 Names = list[str] | None
 
+_SHOWN = ("position", "name", "holds", "unit", "first")
+
 
 def inspect(
     file: Annotated[
         Path,
-        typer.Argument(metavar="FILE", help="A table of harvests or packets, or a weather file."),
+        typer.Argument(metavar="FILE", help="A table of harvests, packets or gains."),
     ],
     column: Annotated[
         Names, typer.Option(metavar="NAME", help="The column of values, by name or position.")
@@ -49,7 +50,7 @@ def inspect(
     """Show what the reader sees in a file, and the table for a problem file that reads it."""
     opt.check_output(plot, "--plot", opt.PICTURES, file)
     given = dict(map(_setting, settings or ()))
-    check_keys(given, KEYS, "--set")
+    check_keys(given, dict.fromkeys(KEYS + GAIN_KEYS), "--set")
     for key, names in (("column", column), ("time_column", time_column)):
         if names:
             items = [int(name) if name.isdecimal() and len(name) < 4 else name for name in names]
@@ -59,7 +60,7 @@ def inspect(
         if plot and not found.samples:
             raise InvalidProblemError(f"nothing to plot, as {found.doubts[-1]}")
         opt.render(partial(_picture, found), plot)()
-    keys = {"file": file.as_posix(), **found.keys}
+    keys = {"file": file.as_posix(), **found.proposal}
     table = "\n".join([f"[{found.section}]", *(f"{key} = {_toml(keys[key])}" for key in keys)])
     times = _times(found.timing) if found.timing else None
     if as_json:
@@ -67,7 +68,7 @@ def inspect(
             {
                 "format_version": FORMAT_VERSION,
                 "layout": found.layout,
-                "columns": list(map(asdict, found.columns)),
+                "columns": [{key: getattr(c, key) for key in _SHOWN} for c in found.columns],
                 "times": times,
                 "read": found.read or None,
                 "doubts": found.doubts,

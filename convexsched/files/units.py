@@ -155,6 +155,7 @@ def lookup(text: str) -> Unit | None:
     text = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("**", "^")
     text = re.sub(r"\s+", " ", text).replace("·", "*").replace("%", "percent")
     text = re.sub(r"(?<=[a-zA-Z])(-?\d)\b", r"^\1", text)  # W/m2, W m-2
+    text = re.sub(r"/(c?m)\*\1$", r"/\1^2", text)  # MJ/m*m
     first = re.split(r"[ */]", text)[0]
     if decibels := first in _DECIBELS:
         text = _DECIBELS[first] + text[len(first) :]

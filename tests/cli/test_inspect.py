@@ -1,4 +1,6 @@
 import json
+import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -10,6 +12,7 @@ import convexsched as cs
 from convexsched.cli import app
 from convexsched.plots.trace import plot_trace
 
+EXPORTS = Path(__file__).parents[3] / "shared" / "exports"
 SUN = "Date;Time;T (°C);GHI [W/m^2]\n13.06.2024;05:00;9;-1,5\n13.06.2024;06:00;9;100\n"
 SENSORS = "time,sensor,power_mW\n0,a,1\n1,b,5\n10,a,1\n11,b,5\n"
 
@@ -29,7 +32,7 @@ def run(tmp_path, monkeypatch):
 
 def pasted(output):
     table = output[output.rindex("\n[") :]
-    mains = "[energy]\nunlimited = true\n" * ("[data]" in table)
+    mains = "[energy]\nunlimited = true\n" * ("[energy]" not in table)
     channel = "[channel]\nbandwidth = 1\nnoise_power = 1\n"
     Path("p.toml").write_text(channel + mains + table, encoding="utf-8")
     problem = cs.load_problem("p.toml")
@@ -127,3 +130,88 @@ def test_a_weather_file_that_is_read_as_a_plain_table_says_so(run, monkeypatch, 
     rows = "".join(f" 2016 1 1 1 0 {minute} {minute + 0.5}\n" for minute in range(6))
     report = run(" Somewhere\n   37.70  105.92 2317 m version 1\n" + rows, "--json", *flags)
     assert "looks like SURFRAD" in report["doubts"][0]
+
+
+def proposed(run, text, *flags):
+    table = run(text.replace("~", "\n") + "\n", "--json", *flags)["table"]
+    ((section, keys),) = tomllib.loads(table).items()
+    return section, keys, "\n" + table
+
+
+@pytest.mark.parametrize(
+    ("text", "key"),
+    [
+        ("time,DNI (W/m2),DHI (W/m2)~0,500,100~60,600,90", "column"),
+        ("time,diffuse (W/m2),temp~0,500,10~60,600,9", "column"),
+        ("time,P1 (W),P2 (W)~0,1,2~1,2,3", "column"),
+        ("time,station~0,7~60,7", "column"),
+        ("time,station,GS_10~0,7,2~60,7,1", "unit"),
+        ("date,GHI~2024-05-14,5.1~2024-05-15,4.2", "unit"),
+        ("time,snr~0,5~1,7", "unit"),
+        ("time,energy (J)~0,1~1,3~2,4~3,9", "kind"),
+        ("time,node,E (J)~0,a,1~0,b,5~9,a,1~9,b,5", "where"),
+        ("time,rssi,snr,txPower (dBm)~0,-101,5,14~1,-105,-2,14", "sent_power"),
+        ("Pvm,Klo,E (J)~2024-05-14,10,1~2024-05-14,11,3~2024-05-14,12,2", "time_column"),
+        ("Date,Hour,Minute,E (J)~2024-05-14,10,50,1~2024-05-14,11,20,2", "time_column"),
+        ("YEAR,DOY,HR,E (J)~2024,135,10,1~2024,136,11,5", "time_column"),
+        ("airtime (ms),bytes~50,20~30,12~70,4~40,14", "time_column"),
+    ],
+)
+def test_an_unsure_key_is_left_open(run, text, key):
+    _, keys, table = proposed(run, text)
+    assert [name for name in keys if keys[name] == "?"] == [key]
+    with pytest.raises(cs.InvalidProblemError, match=f"fill in {key}"):
+        pasted(table)
+
+
+@pytest.mark.parametrize(
+    ("text", "total", "last"),
+    [
+        ("time,beam (W/m2),diffuse (W/m2),reflected (W/m2)~0,5,3,2~100,6,3,1", 0.2, 200),
+        ("id,stamp,E (J)~7,2024051423,2~7,2024051424,1~7,2024051501,4", 7, 7200),
+        ("Date,Hour (PST),P (W)~5/14/2024,0900,2~5/14/2024,1000,1", 10800, 7200),
+        ("# id,YYYYMMDD,HH,Q (J)~#~9,20240620,24,2~9,20240621,1,1", 3, 7200),
+        ("date,global (MJ/m*m)~2024-05-14,2~2024-05-15,1", 300, 86400),
+        ("time,P (W),Accumulated (Wh)~0,2,5~10,1,6", 30, 20),
+    ],
+)
+def test_a_sure_table_is_right(run, text, total, last):
+    read = pasted(proposed(run, text)[2])
+    assert (read.total, read.times[-1]) == pytest.approx((total, last), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("t (s),distance (m),PL (dB)~5,10,80~6,20,90", []),
+        ("time,channelGain~0,-80~1,-90", []),
+        ("time,Pegel [dBm]~0,-70~1,-80", ["--set", "sent_power=10 mW"]),
+    ],
+)
+def test_a_channel_log_gives_a_fading_table(run, text, flags):
+    rest = "channel = {bandwidth = 1, noise_power = 1}\nenergy = {unlimited = true}"
+    Path("p.toml").write_text(rest + proposed(run, text, *flags)[2])
+    assert cs.load_problem("p.toml").channel.gains == pytest.approx([1e-8, 1e-9], rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("name", ["epw", "tmy3", "nsrdb", "cams", "srml", "surfrad", "pvgis"])
+def test_without_pvlib_no_keys_of_a_plain_table_are_proposed(run, monkeypatch, name):
+    monkeypatch.setitem(sys.modules, "pvlib", None)
+    text = (Path(__file__).parents[1] / "files" / "weather" / f"{name}.txt").read_text()
+    keys = proposed(run, text)[1]
+    assert (keys["format"], keys["column"], "time_column" in keys) == (name, "?", False)
+
+
+@pytest.mark.skipif(
+    not EXPORTS.exists(), reason="the reference exports are not beside the checkout"
+)
+def test_reference_exports(run):
+    pytest.importorskip("pvlib")
+    for case in json.loads((EXPORTS / "expected.json").read_text()).values():
+        if case.get("table") == "inspect":
+            text = (EXPORTS / case["file"]).read_text()
+            _, keys, table = proposed(run, text)
+            assert case.get("has", {}).items() <= keys.items()
+            assert case.get("shows", "") in run(text)
+            if "total" in case:
+                assert pasted(table).total == pytest.approx(case["total"], rel=1e-12)

@@ -19,7 +19,7 @@ _BRACKETS = r"[(\[{]([^(\[{]*?)[)\]}]"
 _ENDINGS = (
     rf"(.*?) *{_BRACKETS}",
     r"(time|t|start|end|duration|elapsed)[ _/]+(?:in[ _])?(mins?|d)",
-    r"(.*(?:power|pwr|energy|slr))([uμmk](?:j|wh?))(?:_avg|_tot)?",
+    r"(.*(?:power|pwr|energy|slr|snr|sinr|rssi|gain|loss))([uμmk](?:j|wh?)|dbm?)(?:_avg|_tot)?",
     rf"(.*?)(?:^|[ _/,]+(?:in[ _])?|(?-i:(?<=[a-z]{{2}})(?=[A-Z])))({_WORDS})",
 )
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
@@ -136,11 +136,6 @@ def heading_zone(heading: str) -> str:
     )
     found = re.search(zone, heading)
     return f"UTC{found[1] or ''}" if found else ""
-
-
-def marks_ends(heading: str) -> bool:
-    """Whether a column of times is named like "period_end" or "Hour ending"."""
-    return bool(re.search(r"(?i)(?<![a-z])end(ing)?(?![a-z])", heading))
 
 
 def spelled(text: str) -> str:

@@ -17,6 +17,7 @@ from convexsched.files.tables.cells import (
     split,
 )
 from convexsched.files.tables.headings import folded, heading_unit, is_unit, matches, spelled
+from convexsched.files.tables.words import says
 from convexsched.files.units import lookup
 
 Line = tuple[int, str]  #: a line's number in an editor, and its text
@@ -57,7 +58,8 @@ def find_layout(lines: list[Line], names: Sequence[str], delimiter: str | None) 
     if names and (named := _by_name(lines, names, delimiters)):
         return named
     rows = [line for line in lines if not is_comment(line[1])]
-    delimiter = delimiter or _likeliest_delimiter([text for _, text in rows[-_SAMPLE:]])
+    opening = rows[:-_SAMPLE][:20] + rows[-_SAMPLE:]  # any header, and rows that are data
+    delimiter = delimiter or _likeliest_delimiter([text for _, text in opening])
     return _by_shape(lines, rows, delimiter)
 
 
@@ -210,7 +212,11 @@ def _by_shape(lines: list[Line], plain: list[Line], delimiter: str) -> Layout:
                 first = index  # a damaged row, to be reported and not taken for a title
             continue
         above = _under(lines, lines.index(plain[index]), delimiter)
-        if _fits(above.header, data[0], delimiter) and filled(above.header) >= min(2, width):
+        # A header that fits but for commas within numbers is kept, so that the rows are refused.
+        cut = delimiter == "," and 0 < width - len(above.header) <= _thousands(data)
+        if (cut or _fits(above.header, data[0], delimiter)) and filled(above.header) >= min(
+            2, width
+        ):
             layout = above
         if layout and not _describes_columns(row):
             break
@@ -218,8 +224,15 @@ def _by_shape(lines: list[Line], plain: list[Line], delimiter: str) -> Layout:
     return layout or _commented(lines, lines.index(plain[first]) - 1, unnamed) or unnamed
 
 
+def _thousands(rows: list[list[str]]) -> int:
+    """How many commas in every row could be thousands separators."""
+    return min(len(re.findall(r"(?<![.\d])\d{1,3}(?=,\d{3}(?!\d))", ",".join(row))) for row in rows)
+
+
 def _commented(lines: list[Line], index: int, unnamed: Layout) -> Layout | None:
     """A comment just above the rows is their header if it names a unit or a default column."""
+    while index > 0 and not lines[index][1].strip("#% "):
+        index -= 1
     if index < 0 or not is_comment(lines[index][1]):
         return None
     layout = _under(lines, index, unnamed.delimiter)
@@ -227,7 +240,7 @@ def _commented(lines: list[Line], index: int, unnamed: Layout) -> Layout | None:
     if not _fits(header, unnamed.sample[0], unnamed.delimiter) or any(map(is_value, header)):
         return None
     numbered = header[:1] in (["#"], [""])  # the # heads a column of row numbers
-    periods = len(header) > 2 and re.search("(?i)period|stamp", header[0])
+    periods = len(header) > 2 and any(says(cell, "time") for cell in header)
     named = numbered or periods or matches(header, "time") or matches(header, "amount")
     return layout if named or any(is_unit(heading_unit(cell)) for cell in header) else None
 
@@ -243,10 +256,10 @@ def _commonest(sizes: list[int]) -> int:
 
 
 def _likeliest_delimiter(lines: list[str]) -> str:
-    """The one that yields values in the most lines, and then the most values."""
+    """The one that gives the best table."""
     scores = {delimiter: _yield(lines, delimiter) for delimiter in _DELIMITERS}
     # Spaces also part a date from its clock, so they need more than a higher score.
-    best = max(_DELIMITERS[:-1], key=scores.__getitem__)
+    best = max(_DELIMITERS[:-1], key=lambda delimiter: scores[delimiter][1])
     spaced, rival = scores[SPACES][0], scores[best][0]
     if spaced > 2 * rival or (spaced >= rival and _is_incidental(best, lines[-20:])):
         best = SPACES
@@ -257,9 +270,16 @@ def _likeliest_delimiter(lines: list[str]) -> str:
 
 
 def _yield(lines: list[str], delimiter: str) -> tuple[int, int]:
-    rows = (split(line, delimiter) for line in lines)
-    counts = [sum(map(is_value, row)) for row in rows if len(row) > 1]
-    return sum(map(bool, counts)), sum(counts)
+    """The lines that have values, and a score: how much of the text ends up in those values.
+
+    Cutting a number at its commas gives more values, but no more text in them. A row of names that
+    fits the table raises the score, unless it could be a title with one comma.
+    """
+    rows = [row for line in lines if len(row := split(line, delimiter)) > 1]
+    sizes = [sum(map(len, filter(is_value, row))) for row in rows]
+    width = _commonest([len(row) for row, size in zip(rows, sizes) if size])
+    headed = any(len(row) == width and not size for row, size in zip(rows, sizes))
+    return sum(map(bool, sizes)), sum(sizes) * (width if headed and width > 2 else 1)
 
 
 def _is_incidental(delimiter: str, lines: list[str]) -> bool:

@@ -40,6 +40,7 @@ class Table:
     layout: Layout
     body: Body
     chosen: Indices | slice = field(default_factory=lambda: slice(None))  #: of the body's rows
+    workbook: bool = False
 
     @property
     def rows(self) -> Indices:

@@ -54,7 +54,7 @@ def _is_unix(numbers: Array, seconds: Array, form: str | None, fault: Fault) -> 
         return form == "unix"
     low, high = seconds.min(), seconds.max()
     settle = 'set time_format = "unix", or "elapsed" for seconds from time zero'
-    if pattern := _compact_pattern(numbers):
+    if pattern := compact_pattern(numbers):
         raise fault(0, f'may be a date; set time_format = "{pattern}", or "unix" or "elapsed"')
     if UNIX_RANGE[0] <= low and high < UNIX_RANGE[1]:
         return True
@@ -68,7 +68,7 @@ def _is_unix(numbers: Array, seconds: Array, form: str | None, fault: Fault) -> 
     return False
 
 
-def _compact_pattern(numbers: Array) -> str | None:
+def compact_pattern(numbers: Array) -> str | None:
     """The pattern of numbers such as 202406011200, if all are of that kind."""
     digits = len(f"{numbers[0]:.0f}")
     if digits not in _COMPACT or (numbers != np.round(numbers)).any():

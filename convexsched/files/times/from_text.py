@@ -98,17 +98,32 @@ def pattern_clock(cells: NDArray[Any], pattern: str, zone: dt.tzinfo | None, fau
     import pandas as pd
 
     texts = pd.Series(cells, dtype=object).str.strip()
+    if re.search(r"(^|[ ,;_T])%H%M$", pattern):  # as a number, 01:30 is 130
+        texts = texts.str.replace(r"(?<!\d)\d{1,3}$", lambda found: found[0].zfill(4), regex=True)
     try:
         with warnings.catch_warnings(action="error", category=FutureWarning):
-            dates = pd.to_datetime(texts, format=pattern, errors="coerce")
+            dates = _parsed(texts, pattern, utc=False)
     except (ValueError, FutureWarning):  # the offsets differ, so the rows share no zone but UTC
-        dates = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
-        shared = None
+        dates, shared = _parsed(texts, pattern, utc=True), None
     else:
         shared = dates.dt.tz
     if (wrong := dates.isna() | texts.isin(["now", "today"])).any():
         raise fault(int(np.argmax(wrong)), f"does not fit time_format {pattern!r}")
     return replace(index_clock(pd.DatetimeIndex(dates), zone, fault), zone=zone or shared)
+
+
+def _parsed(texts: Any, pattern: str, *, utc: bool) -> Any:
+    """strptime has no hour 24, which ends the day."""
+    import pandas as pd
+
+    dates = pd.to_datetime(texts, format=pattern, errors="coerce", utc=utc)
+    if "%H" in pattern and dates.hasnans:
+        midnight = pattern.replace("%H", "24").replace("%M", "00").replace("%S", "00")
+        days = pd.to_datetime(texts[dates.isna()], format=midnight, errors="coerce", utc=utc)
+        if not days.isna().all():
+            ends = days.reindex(dates.index) + pd.Timedelta(days=1)
+            dates = ends if dates.isna().all() else dates.fillna(ends)
+    return dates
 
 
 def _time_of_day(fields: Fields, dated: bool, fault: Fault) -> NDArray[np.int64]:

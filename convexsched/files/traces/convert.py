@@ -6,7 +6,8 @@ import numpy as np
 
 from convexsched.errors import InvalidProblemError
 from convexsched.files.tables.boundaries import Indices
-from convexsched.files.traces.samples import reminders, rises, screened
+from convexsched.files.traces.doubts import doubts
+from convexsched.files.traces.samples import rises, screened
 from convexsched.files.traces.spans import Window, held_spans, instants
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import Array
@@ -60,6 +61,14 @@ def _values(
             f"the trace runs from {first} to {last}"
         )
     values, notes = screened(samples, rows)
+    notes += samples.notes
+    for doubt in doubts(samples):
+        if not doubt.grave:
+            notes.append(str(doubt))
+        elif doubt.row is None:
+            raise InvalidProblemError(f"{samples.label}: {doubt.seen}; {doubt.advice}")
+        elif doubt.row in rows:
+            raise samples.value_fault(doubt.row, f"{doubt.seen}; {doubt.advice}")
     with np.errstate(over="ignore"):
         values *= factors
     if not (fits := values <= LARGEST).all():
@@ -85,4 +94,4 @@ def _summary(
         parts.append(f"total {si(total, symbol) if symbol else f'{total:g}'}")
     if samples.skipped:
         parts.append(f"{count(samples.skipped, 'row')} with no value skipped")
-    return f"{samples.label}: " + ", ".join([*parts, *notes, *samples.notes, *reminders(samples)])
+    return f"{samples.label}: " + ", ".join(parts + notes)

@@ -25,7 +25,8 @@ from convexsched.files.traces.spans import spacing, year_jumps
 _WEATHER = {
     "epw": r"LOCATION,(?:.*\n){7}DATA PERIODS",
     "tmy3": r".*\nDate \(MM/DD/YYYY\),Time \(HH:MM\),",
-    "pvgis": r'Latitude \(decimal degrees\):|\s*\{\s*"inputs"\s*:\s*\{\s*"location"',
+    "pvgis": r"Latitude \(decimal degrees\):(?s:.*?)\ntime[,(]"
+    r'|\s*\{\s*"inputs"\s*:\s*\{\s*"location"',
     "nsrdb": r"Source,Location ID,",
     "cams": r"(?:#.*\n)+# Observation period;",
     "srml": r"\d+\t\d{4}(?:\t\d{4}\t0)+\s*\n",
@@ -101,7 +102,9 @@ def _parsed(iotools: Any, name: str, text: str) -> Any:
         form = "json" if text.lstrip().startswith("{") else "csv"
         if "time(UTC)" in text:
             return iotools.read_pvgis_tmy(io.BytesIO(text.encode()), form)[0]
-        return iotools.read_pvgis_hourly(stream, form)[0]
+        frame = iotools.read_pvgis_hourly(stream, form)[0]
+        frame.attrs["nsrdb"] = "NSRDB" in text[:1000]  # the database that the series came from
+        return frame
     read = getattr(iotools, "read_nsrdb_psm4" if name == "nsrdb" else f"read_{name}")
     if name in ("surfrad", "tmy3"):  # these readers need a path, the second in pvlib 0.13
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
@@ -161,6 +164,8 @@ def _weather_clock(frame: Any, name: str, fault: Fault) -> Clock:
         day = index.day_of_year + (index.month > 2) * (leap - index.is_leap_year.astype(int))
         times = np.asarray((day * 24 + index.hour) * 60 + index.minute, float) * 60
         return Clock((times - times[0]) % ((365 + leap) * 86400) + step).spanning(lengths)
-    if name in ("pvgis", "nsrdb"):  # these are sampled within the span, as at 10:10 or 10:30
+    if name == "nsrdb" or frame.attrs.get("nsrdb"):  # a sample stands for the time around it
+        clock = replace(clock, seconds=clock.seconds - step / 2)
+    elif name == "pvgis":  # one value for each hour, stamped within it, as at 10:10
         clock = replace(clock, seconds=clock.seconds - index[0].minute * 60 % step)
     return replace(clock, seconds=clock.seconds + lengths * (name != "surfrad")).spanning(lengths)

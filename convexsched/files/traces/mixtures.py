@@ -9,24 +9,12 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.files.tables.headings import folded, is_unit
 from convexsched.files.tables.table import Table
+from convexsched.files.tables.words import says
 from convexsched.files.times.syntax import is_stamp
 from convexsched.files.traces.spans import spacing
 from convexsched.model.numerics import Array
 
-_SOURCE = (
-    "entity|sensor|device|dev|node|mote|series|field|measurement|channel|station|site|topic|metric"
-    "|variable|parameter|location|meter|panel|logger|host|probe|inverter"
-)
-_SERIES = re.compile(
-    rf"[_#]*(?:{_SOURCE}|name|id|serial|mac)|.*(?:{_SOURCE})[ _.-]?(?:id|name|no|eui|code|label)",
-    re.I,
-)
-#: Headings and labels of a state, a count or a date, which change within one series.
-_STATE = re.compile(
-    r"stat(?:e|us)|mode(?!l)|flag|qual|event|activity|note|comment|weather|condition|day|month|hour"
-    r"|minute|(?<![a-z])(?:stat|sky|icon|hr|hh|min|seq|count|counter|step|gpio|led|relay)(?![a-z])",
-    re.I,
-)
+#: Labels of a state, which changes within one series.
 _STATES = re.compile(r"off|false|ok|pm|mon(day)?|night|idle|standby|\w*sleep|off.?peak|\w*charging")
 _FEW = 8  # more numbers than this are more likely readings or counts than labels
 
@@ -42,7 +30,7 @@ def check_one_series(table: Table, used: Collection[int], times: Array | None, v
     ahead = steps * np.sign(steps.sum())
     steady = bool((ahead > 0.7 * usual).all() and 5 * np.sum(ahead > 1.3 * usual) <= len(steps))
     columns = [i for i in others if _may_label(table, i, steady) and i < table.body.widths.max()]
-    columns.sort(key=lambda i: (not _SERIES.fullmatch(table.heading(i)), i in table.layout.valued))
+    columns.sort(key=lambda i: (not says(table.heading(i), "series"), i in table.layout.valued))
     texts = table.read((), columns[:20]) if columns else {}
     for column in columns[:20]:
         if labels := _series(table.heading(column), texts[column], times, values, steady):
@@ -58,11 +46,11 @@ def _may_label(table: Table, column: int, steady: bool) -> bool:
     """Whether the first rows make a column worth reading in full."""
     cells, heading = table.layout.cells(column), table.heading(column)
     size = len(set(cells))
-    if _SERIES.fullmatch(heading):
+    if says(heading, "series"):
         return size > 1 or not steady or len(cells) < len(table.rows)
     if not steady:
         return 2 * size <= len(cells) + 1
-    if _STATE.search(heading) or is_unit(table.unit(column)) or not 1 < size <= len(cells) / 2:
+    if says(heading, "state") or is_unit(table.unit(column)) or not 1 < size <= len(cells) / 2:
         return False
     return column not in table.layout.valued or _take_turns(np.array(cells), size)
 
@@ -77,8 +65,8 @@ def _series(heading: str, cells: Any, times: Array | None, values: Any, steady: 
     merged, labels = pd.factorize(pd.Series([folded(str(cell)) for cell in spellings]))
     rows = pd.DataFrame({"label": merged[codes], "value": pd.to_numeric(values, errors="coerce")})
     rows["time"] = np.arange(len(rows)) if times is None else times
-    named = bool(_SERIES.fullmatch(heading))
-    state = not named and bool(_STATE.search(heading) or any(map(_STATES.fullmatch, labels)))
+    named = says(heading, "series")
+    state = not named and (says(heading, "state") or any(map(_STATES.fullmatch, labels)))
     groups = rows.groupby("label")["time"]
     low, high = groups.agg(["min", "max"]).sort_values("min").to_numpy().T
     shared = np.minimum(np.maximum.accumulate(high)[:-1], high[1:]) - low[1:]

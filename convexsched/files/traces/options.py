@@ -21,10 +21,11 @@ OPEN = "?"  #: the value of a key that ``inspect`` leaves for the user to fill i
 
 _TIMING = ("time_column", "time_format", "timezone")
 _LAYOUT = ("where", "decimal", "delimiter", "skip_rows", "sheet")
+PLAIN_KEYS = (*_TIMING, *_LAYOUT, "step", "stamp", "time_unit")  #: those that a format settles
 _CONFLICTS = {
     "amount": ("column", "combine"),
     "step": _TIMING,
-    "format": (*_TIMING, *_LAYOUT, "step", "stamp", "time_unit", "amount"),
+    "format": (*PLAIN_KEYS, "amount"),
 }
 
 
@@ -93,6 +94,7 @@ def parse_options(keys: Mapping[str, Any], *, gains: bool = False) -> Options:
         (kind != "amount" and "amount" in given, f'kind = "{kind}" needs a column, not amount'),
         (kind != "flow" and "initial" in given, 'initial needs kind = "flow"'),
         (kind == "loss" and options.sent_power, "a loss needs no sent_power; remove one of them"),
+        (kind == "loss" and several, "a loss is one column"),
         (kind == "total" and (several or options.format), "a total is one column of a plain table"),
         (several != ("combine" in given), 'a list in column goes with combine, "sum" or "product"'),
         (

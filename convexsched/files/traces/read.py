@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import FilePath, as_path
-from convexsched.files.tables.headings import folded, heading_zone, marks_ends, spelled
+from convexsched.files.tables.headings import folded, heading_zone, spelled
 from convexsched.files.tables.layout import opens_like_a_title
 from convexsched.files.tables.numbers import column_numbers, likely_decimal
 from convexsched.files.tables.table import Table, is_recent_pandas, parse_table, table_text
+from convexsched.files.tables.words import says
 from convexsched.files.times.clock import UNIX_RANGE, Clock, index_clock, parse_zone, stepped_clock
 from convexsched.files.times.from_numbers import number_clock
 from convexsched.files.traces.convert import to_arrivals
@@ -109,7 +110,11 @@ def read_samples(path: Path, options: Options, quantities: Sequence[str]) -> Sam
     if options.format:
         return weather_samples(path, options, quantities)
     default = "gain" if "gain" in quantities else "amount"
-    table = _open(path, options, default)
+    wanted = [
+        *(() if options.step else options.time_column or ["time"]),
+        *(options.column or [default] if options.amount is None else ()),
+    ]
+    table = open_table(path, options, wanted)
     times, values = _columns(table, options, default)
     table.check_widths([*times, *values])
     if opens_like_a_title(table.layout, [*times, *values]):
@@ -128,6 +133,8 @@ def read_samples(path: Path, options: Options, quantities: Sequence[str]) -> Sam
         columns = [_numbers(table, column, cells, options) for column in values]
         asked, stated = zip(values, options.column or [default]), options.unit or options.scale
         written = [_written(table, *pair, stated, "unit or scale") for pair in asked]
+        if options.sent_power and not options.unit and says(table.heading(values[0]), "rssi"):
+            written = [written[0] if spelled(written[0]) not in ("", "dB") else "dBm"]
     else:
         size, own = split_quantity(options.amount, "amount")
         if own and options.unit:
@@ -135,17 +142,13 @@ def read_samples(path: Path, options: Options, quantities: Sequence[str]) -> Sam
         name, written, options = "", [""], replace(options, unit=own or options.unit)
         columns = [np.full(len(table.rows), positive(size, "amount", or_zero=True))]
     unit, quantity = value_unit(options, quantities, written, f"{path}{name}")
-    time_fault = functools.partial(table.fault, times)
-    value_fault = functools.partial(table.fault, values or times)
+    faults = functools.partial(table.fault, times), functools.partial(table.fault, values or times)
     label, heading = path.name + name, table.heading(values[0]) if values else ""
     notes = [f"another table from row {table.body.sequel} left out"] * bool(table.body.sequel)
     if options.where:
         notes.append(f"{count(len(table.body.rows) - len(table.rows), 'other row')} left out")
-    if options.held and not options.stamp and any(marks_ends(table.heading(i)) for i in times):
-        notes.append('each held from its time on (if that ends its span, set stamp = "end")')
-    return Samples(
-        label, heading, clock, columns, unit, quantity, options, time_fault, value_fault, notes
-    )
+    timed = " ".join(map(table.heading, times))
+    return Samples(label, heading, clock, columns, unit, quantity, options, *faults, notes, timed)
 
 
 def _read(
@@ -221,20 +224,17 @@ def _numbers(table: Table, column: int, cells: dict[int, NDArray[Any]], options:
     return column_numbers(table, column, cells[column], options.decimal, _DECIMAL)
 
 
-def _open(path: Path, options: Options, default: str) -> Table:
-    wanted = [
-        *(() if options.step else options.time_column or ["time"]),
-        *(options.column or [default] if options.amount is None else ()),
-    ]
+def open_table(path: Path, options: Options, wanted: Sequence[str | int]) -> Table:
+    """The table in a file, whose header should hold the ``wanted`` names."""
     names = [name for name in wanted if isinstance(name, str)]
     labels = [str(word) for pair in (options.where or {}).items() for word in pair]
     text, workbook = table_text(path, names + labels, options.sheet, options.decimal or ".")
     delimiter = "," if workbook else options.delimiter
-    table = parse_table(text, path, names, delimiter, options.skip_rows)
+    table = replace(parse_table(text, path, names, delimiter, options.skip_rows), workbook=workbook)
     if not len(table.rows) or not table.layout.sample:
-        raise InvalidProblemError(f"{path}: the table has no rows of data")
+        raise InvalidProblemError(f"{path}: no table of numbers, as the file has no rows of data")
     if options.step:
-        check_countable(table, text, guessed=not delimiter)
+        check_countable(table, text, options, guessed=not delimiter)
     return table
 
 

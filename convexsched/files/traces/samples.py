@@ -1,7 +1,6 @@
 """A trace's rows, whatever they were read from, and which of their values can be trusted."""
 
 import functools
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import Fault
 from convexsched.files.tables.boundaries import Indices
+from convexsched.files.tables.words import says
 from convexsched.files.times.clock import Clock
 from convexsched.files.traces.options import Options
 from convexsched.files.units import Unit
@@ -23,9 +23,7 @@ _LOW = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 9990, 9998, 32767,
 _HIGH = [value for value in _NINES if value >= 999]
 _HIGH += [6999, 7999, 32767, 65535, 2**31 - 1, 2**32 - 1]
 _FILL = 1e30  # netCDF and instruments mark a gap or an overload with more than this
-_POWER = r"(?i)(?:.*[ _])?(?:power|irradiance|ghi|dni|dhi|g[bd]?\([hin]\))"
-_LENGTH = r"(?i)(?:.*[ _.])?(?:len|length|size)"
-_TOTAL = r"(?i)total|cumul|accum|counter|lifetime|(?<![a-z])(?:meter|sum|cum|tot|acc)(?![a-z])"
+_NOT_HEARD = [0, 99, 100, 127, 128, 255, -127, -128]  # what radios log in place of decibels
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +40,14 @@ class Samples:
     time_fault: Fault
     value_fault: Fault
     notes: Sequence[str] = ()  #: for the summary
+    time_heading: str = ""
     skipped: int = 0  #: rows that were dropped for having no value
 
 
-def without_blanks(samples: Samples) -> Samples:
-    """Only the rows that have a value."""
-    blank = np.any([_absent(column, samples) for column in samples.columns], axis=0)
-    if not len(rows := np.flatnonzero(~blank)):
+def without_blanks(samples: Samples, end: int | None) -> Samples:
+    """Only the rows before ``end`` that have a value."""
+    blank = np.any([absent(column, samples) for column in samples.columns], axis=0)
+    if not len(rows := np.flatnonzero(~blank[:end])):
         raise InvalidProblemError(f"{samples.label}: no row has a value")
     clock = replace(samples.clock, seconds=samples.clock.seconds[rows])
     return replace(
@@ -64,7 +63,7 @@ def without_blanks(samples: Samples) -> Samples:
 def rises(samples: Samples) -> tuple[Samples, int]:
     """A counter as the rise at each row, and the row of its first reading, which has none."""
     (readings,), order = samples.columns, np.argsort(samples.clock.seconds, kind="stable")
-    order = order[~_absent(readings, samples)[order]]
+    order = order[~absent(readings, samples)[order]]
     if len(order) < 2:
         raise InvalidProblemError(f"{samples.label}: a total needs two readings to show a rise")
     steps = np.full(len(readings), np.nan)
@@ -78,17 +77,20 @@ def screened(samples: Samples, rows: Indices) -> tuple[Array, list[str]]:
     parts: list[Array] = []
     for column in samples.columns:
         values = column[rows]
-        absent = _absent(values, samples, rises=options.kind == "total")
+        blank = absent(values, samples, rises=options.kind == "total")
         if len(rows) < len(column) and options.kind != "total":  # a window may hold only markers
-            absent |= _absent(column, samples)[rows]
-        if absent.any() and options.missing != "zero":
-            index = int(np.argmax(absent))
+            blank |= absent(column, samples)[rows]
+        if blank.any() and options.missing != "zero":
+            index = int(np.argmax(blank))
             raise samples.value_fault(int(rows[index]), _missing_advice(values[index], options))
         if not parts or options.combine == "sum":
             values = values if unit.factor == 1 and not unit.decibels else unit.to_si(values)
-        values[absent] = 0.0
+        if options.kind == "loss":
+            with np.errstate(divide="ignore", over="ignore"):
+                values = 1 / values
+        values[blank] = 0.0
         parts.append(values)
-        missing += int(np.count_nonzero(absent))
+        missing += int(np.count_nonzero(blank))
     with np.errstate(over="ignore", invalid="ignore"):
         values = functools.reduce(np.add if options.combine == "sum" else np.multiply, parts)
     negative = values < 0
@@ -118,22 +120,23 @@ def _negative_advice(samples: Samples, row: int) -> str:
             return "is below the readings on both sides of it; mend the cell"
         return 'is below the reading before; if the counter was reset, set negative = "clip"'
     if samples.quantity == "gain":
-        return 'is negative; for gains in decibels, set unit = "dB"'
+        unit = "dBm" if samples.options.sent_power else "dB"
+        return f'is negative; for values in decibels, set unit = "{unit}"'
     if samples.options.held and 2 * np.count_nonzero(values < -10) > len(values):
         return 'is negative, as most rows are; set unit if they are in dBm, else negative = "clip"'
     return 'is negative; set negative = "clip" to take such values as zero'
 
 
-def _absent(values: Array, samples: Samples, *, rises: bool = False) -> NDArray[np.bool_]:
+def absent(values: Array, samples: Samples, *, rises: bool = False) -> NDArray[np.bool_]:
     """Which values are missing, or are markers that stand for missing ones."""
     options, decibels = samples.options, samples.unit.decibels
-    absent = ~np.isfinite(values)
+    blank = ~np.isfinite(values)
     if rises or options.missing == "keep" or options.amount is not None:
-        return absent
+        return blank
     rows = np.flatnonzero((values <= (-999 if decibels else -99)) | (values >= 999))
     large = values[rows]
     marked, high = (np.abs(large) > _FILL) | _among(large, _LOW), _among(large, _HIGH)
-    others = ~absent
+    others = ~blank
     others[rows[marked | high]] = False
     if others.any():
         # A high marker could have been measured, unless it is far above all else.
@@ -141,33 +144,27 @@ def _absent(values: Array, samples: Samples, *, rises: bool = False) -> NDArray[
         marked |= high & (large / 3 > top)
         if options.negative == "clip" and not decibels:
             marked |= large < -max(top, 500)  # no offset at night is as large as the day's signal
-    absent[rows[marked]] = True
-    return absent
+    blank[rows[marked]] = True
+    if decibels and samples.quantity == "gain":
+        blank |= _not_heard(values, ~blank, samples)
+    return blank
+
+
+def _not_heard(values: Array, valid: NDArray[np.bool_], samples: Samples) -> NDArray[np.bool_]:
+    """A radio's markers could have been measured, unless they are far from all else."""
+    options, suspect, gap = samples.options, np.isin(values, _NOT_HEARD), np.full(len(values), 60)
+    if options.kind == "loss":
+        gap[values <= 1] = 20  # no link is lossless
+    elif options.sent_power or says(samples.heading, "received"):
+        gap[values >= -1] = 20  # nor does a milliwatt arrive
+    suspect |= gap < 60
+    if not (others := values[valid & ~suspect]).size:
+        others = values[valid & (gap == 60)]
+    low, high = (others.min(), others.max()) if others.size else (-np.inf, np.inf)
+    return np.asarray(suspect & ((values > high + gap) | (values < low - gap)))
 
 
 def _among(values: Array, markers: list[float]) -> NDArray[Any]:
     """Markers are often stored in single precision."""
     single = np.array(markers, np.float32)
     return np.isin(values, np.concatenate((markers, single[np.abs(single) < 1e6])))
-
-
-def reminders(samples: Samples) -> list[str]:
-    """What the heading suggests, but the keys do not say."""
-    options, heading, found = samples.options, samples.heading, []
-    if options.kind == "amount" and not options.unit:
-        if re.fullmatch(_POWER, heading):
-            found.append(
-                'each taken as an amount (for samples of power, set kind = "rate" or "flow")'
-            )
-        if (
-            re.fullmatch(_LENGTH, heading)
-            and samples.quantity != "energy"
-            and samples.unit.factor != 8
-        ):
-            found.append('each taken as bits (for a length in bytes, set unit = "byte")')
-    if options.kind != "total" and re.search(_TOTAL, heading):
-        values = samples.columns[0][np.argsort(samples.clock.seconds, kind="stable")]
-        steps = np.diff(values[~_absent(values, samples)])
-        if (steps > 0).sum() > 50 * (steps < 0).sum():  # a counter may be reset now and then
-            found.append('each taken by itself (for a running total, set kind = "total")')
-    return found

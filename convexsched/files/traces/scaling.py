@@ -14,6 +14,7 @@ from convexsched.files.units import (
     lookup,
     parse_quantity,
     parse_unit,
+    si_unit,
     split_quantity,
 )
 from convexsched.model.validation import is_number, positive
@@ -89,13 +90,23 @@ def _combined(headings: Sequence[str], options: Options, where: str) -> str:
 
 
 def _gain_unit(options: Options, written: str, where: str) -> Unit:
-    unit = parse_unit(options.unit, "ratio", "unit") if options.unit else Unit()
-    heading = lookup(spelled(written))
-    if heading and (heading.decibels or not heading.powers) and heading != unit:
-        advice = "a gain is a ratio" if heading.powers else f'set unit = "{spelled(written)}"'
-        raise InvalidProblemError(f"{where} is in {written}; {advice}")
-    scale = parse_quantity(1 if options.scale is None else options.scale, "ratio", "scale")
-    return unit.times(Unit(positive(scale, "scale")))
+    """To the gain, or for a loss to its inverse. ``scale`` multiplies the gain in either case."""
+    heading, sent, loss = lookup(spelled(written)), options.sent_power, options.kind == "loss"
+    for text in () if sent else (options.unit, spelled(written)):
+        if (given := lookup(text or "")) and given.decibels and given.powers:
+            raise InvalidProblemError(
+                f"{where} is in {text}, and a gain is a ratio; for received powers, set "
+                'sent_power to the power that was sent, as "14 dBm"'
+            )
+    dimension = "power" if sent else "ratio"
+    unit = parse_unit(options.unit, dimension, "unit") if options.unit else Unit()
+    if heading and heading.powers == si_unit(dimension).powers and heading != unit:
+        if options.unit or not (sent or loss):
+            raise InvalidProblemError(f'{where} is in {written}; set unit = "{spelled(written)}"')
+        unit = heading
+    ratio = parse_quantity(1 if options.scale is None else options.scale, "ratio", "scale")
+    scale = positive(ratio, "scale") / (sent or 1)
+    return unit.times(Unit(1 / scale if loss else scale))
 
 
 def _scale(given: object) -> Unit:

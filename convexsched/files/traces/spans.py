@@ -10,6 +10,7 @@ import numpy as np
 from convexsched.files.documents import located
 from convexsched.files.tables.boundaries import Indices
 from convexsched.files.times.clock import Start, time_zeros
+from convexsched.files.traces.doubts import closing_sum
 from convexsched.files.traces.samples import Samples, without_blanks
 from convexsched.model.numerics import Array
 from convexsched.text import seconds
@@ -62,7 +63,8 @@ def _settled(samples: Samples) -> Samples:
     """The rows that are samples, on a clock that knows where the first span opens."""
     options = samples.options
     if options.missing == "skip":
-        samples = without_blanks(samples)
+        closing = closing_sum(samples)
+        samples = without_blanks(samples, closing.row if closing and closing.grave else None)
     if options.stamp != "end" or samples.clock.lead or options.kind == "total":
         return samples
     if not len(steps := np.diff(np.unique(samples.clock.seconds))):

@@ -1,7 +1,6 @@
 """Which columns of a table hold its times, and what kind of times they are."""
 
 import functools
-import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,15 +12,17 @@ from numpy.typing import NDArray
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import Fault
 from convexsched.files.tables.cells import is_empty, is_numeral, is_value, split
-from convexsched.files.tables.headings import folded
 from convexsched.files.tables.table import Table
+from convexsched.files.tables.words import says, words
 from convexsched.files.times.clock import Clock
+from convexsched.files.times.from_numbers import compact_pattern
 from convexsched.files.times.from_text import ORDERS, pattern_clock, stamp_clock
 from convexsched.files.times.syntax import is_stamp
 from convexsched.files.traces.options import NUMBER_FORMATS, Options
 from convexsched.model.numerics import Array
 
 _MIDNIGHT = " 00:00:00"  # how spreadsheets write a date alone
+_HALVES = ["clock", "date"]
 _UNIX_1900 = -2208988800  # where a pattern with no year starts
 _PARTS = (
     "year|yr|yyyy",
@@ -37,13 +38,15 @@ def with_partner(table: Table, columns: list[int], options: Options) -> list[int
     """A date and a clock in two columns go together, so one alone is doubtful."""
     if len(columns) > 1 or options.time_format not in (None, *ORDERS):
         return columns
-    cells = itertools.zip_longest(*table.layout.sample[:50], fillvalue="")
-    kinds = [time_kind(column) for column in cells] + [""] * table.layout.width
+    kinds = time_kinds(table)
     other = {"date": "clock", "clock": "date"}.get(kinds[columns[0]])
     partners = [index for index, kind in enumerate(kinds) if kind == other]
     if not partners:
         return columns
-    pair = sorted([*columns, partners[0]])
+    pair, dates = sorted([*columns, partners[0]]), table.layout.cells(columns[0])
+    counted = any(cell.isdecimal() for i in pair for cell in table.layout.cells(i)[:1])
+    if counted and (other == "date" or len(set(dates)) == len(dates)):
+        return columns  # whole numbers are a clock only where the dates need one
     if options.time_column is None and len(partners) == 1:
         return pair
     if other == "clock" and abs(partners[0] - columns[0]) > 1:
@@ -53,9 +56,18 @@ def with_partner(table: Table, columns: list[int], options: Options) -> list[int
     raise table.fault(columns, 0, cause)
 
 
-def time_kind(cells: Sequence[str]) -> str:
-    """Either "date" or "clock", if the cells hold only that half of a timestamp."""
+def time_kinds(table: Table) -> list[str]:
+    """For each column "date" or "clock", if it holds only that half of a timestamp."""
+    columns = (table.layout.cells(index)[:50] or [""] for index in range(table.layout.width))
+    return [_time_kind(cells, table.heading(index)) for index, cells in enumerate(columns)]
+
+
+def _time_kind(cells: Sequence[str], heading: str) -> str:
     cell = cells[0]
+    if all(re.fullmatch(r"\d{1,8}", other) for other in cells):
+        if compact_pattern(np.array(cells, float)):
+            return "date"
+        return "clock" if _is_clock(cells, heading) else ""
     if all(other.endswith(_MIDNIGHT) for other in cells[:3]):
         cell = cell.removesuffix(_MIDNIGHT)
     changing = cell.count(".") == 2 and len(set(cells)) > 1  # 13.06.2024 passes for a number
@@ -66,9 +78,23 @@ def time_kind(cells: Sequence[str]) -> str:
     return "clock" if re.fullmatch(r"[\d:.,]+ ?([ap]m)?", cell, re.I) else ""
 
 
+def _is_clock(cells: Sequence[str], heading: str) -> bool:
+    """Whether whole numbers are hours, HHMM or HHMMSS. Small ones under "time" may be seconds."""
+    named = says(heading, "hour") or (says(heading, "clock") and max(map(len, cells)) > 2)
+    clocks = _with_colons(np.array(cells, object))
+    return named and all(re.fullmatch(r"([01]\d|2[0-4])(:[0-5]\d){1,2}", each) for each in clocks)
+
+
 def calendar_part(heading: str) -> int:
     """0 for a column of years, 1 for months, and so on to seconds; otherwise -1."""
-    return next((i for i, part in enumerate(_PARTS) if re.fullmatch(part, folded(heading))), -1)
+    return next(
+        (
+            i
+            for i, part in enumerate(_PARTS)
+            if re.fullmatch(f"({part})( utc| lst)?", words(heading))
+        ),
+        -1,
+    )
 
 
 def are_numbers(table: Table, columns: list[int], options: Options) -> bool:
@@ -101,6 +127,9 @@ def text_clock(
         calendar = len(columns) in (5, 6) and not any(headings)
     if calendar and re.fullmatch(r"\d{4}", texts[0][0].strip()):
         cells = _from_parts(texts)
+    elif len(texts) == 2 and sorted(kinds := [time_kinds(table)[i] for i in columns]) == _HALVES:
+        date, hour = (texts[kinds.index(half)] for half in ("date", "clock"))
+        cells = _joined([_without_midnight(date), _with_colons(hour)])
     else:
         cells = _joined([_without_midnight(text) for text in texts] if len(texts) > 1 else texts)
     order = options.time_format if options.time_format in ORDERS else None
@@ -150,6 +179,16 @@ def _from_parts(texts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return stamps
 
 
+def _with_colons(text: NDArray[Any]) -> NDArray[Any]:
+    """A clock that is written as a whole number: hours, HHMM or HHMMSS."""
+    if not text[0].strip().isdecimal():
+        return text
+    cells = [cell.strip() for cell in text]
+    size = max(map(len, cells))
+    digits = (cell.zfill(size + size % 2).ljust(4, "0") for cell in cells)
+    return np.array([":".join(re.findall("..", cell)) for cell in digits], object)
+
+
 def _without_midnight(text: NDArray[Any]) -> NDArray[Any]:
     if not text[0].endswith(_MIDNIGHT):
         return text
@@ -166,7 +205,7 @@ def _check_one_day(seconds: Array, fault: Fault) -> None:
         )
 
 
-def check_countable(table: Table, text: bytes, *, guessed: bool) -> None:
+def check_countable(table: Table, text: bytes, options: Options, *, guessed: bool) -> None:
     """With ``step`` no times are read, so nothing else would show a row too many or too few.
 
     ``guessed`` is whether the delimiter was found rather than given.
@@ -175,12 +214,15 @@ def check_countable(table: Table, text: bytes, *, guessed: bool) -> None:
     if layout.width == 1:
         _check_no_holes(table, text)
         return
-    pairs = layout.delimiter == "," and not layout.header and table.body.widths.max() == 2
-    if guessed and pairs and not re.search(rb"[^-\d,\n]", table.body.open().read()):
-        raise InvalidProblemError(
-            f"{table.path}, row {table.rows[0]}: the comma may part two columns or be a decimal "
-            'mark; set delimiter = "," or "none"'
-        )
+    if guessed and layout.delimiter == "," and not layout.header:
+        rows = table.body.open().read()
+        decimals = table.body.widths.max() == 2 and not re.search(rb"[^-\d,\n]", rows)
+        ungrouped = rb"(?m)^(?!-?\d{1,3}(,\d{3})*(\.\d+)?$)."
+        if decimals or (options.column == (1,) and not re.search(ungrouped, rows)):
+            raise InvalidProblemError(
+                f"{table.path}, row {table.rows[0]}: the comma may part two columns or be within "
+                'a number, as a decimal mark is; set delimiter = "," or "none"'
+            )
     last = table.body.data[table.body.data.rfind(b"\n", 0, -1) + 1 : -1].decode()
     for index, cells, what in (
         (0, layout.sample[0], "a header"),

@@ -144,3 +144,28 @@ def test_a_problem_file_names_the_format_too(save):
     path = save(f"channel = {{bandwidth = 1, noise_power = 1}}\nenergy = {{{keys}}}", "p.toml")
     with pytest.raises(InvalidProblemError, match=r'\[energy\].*between years.*format = "tmy3"'):
         load_problem(path)
+
+
+@pytest.mark.parametrize(
+    ("stamps", "edges"),
+    [
+        (["10,0", "11,0", "12,0"], [0, 1800, 5400, 9000]),
+        (["10,0", "10,30", "11,0"], [0, 900, 2700, 4500]),
+        (["10,15", "10,45", "11,15"], [0, 1800, 3600, 5400]),
+    ],
+)
+def test_an_nsrdb_sample_holds_on_both_sides_of_its_stamp(weather, stamps, edges):
+    def edit(text):
+        rows = (f"2020,5,14,{stamp},{ghi},50,," for stamp, ghi in zip(stamps, (100, 200, 300)))
+        return "\n".join([*text.split("\n")[:3], *rows])
+
+    flow = weather("nsrdb", edit, kind="flow", start="2020-05-14 10:00")
+    assert flow.times.tolist() == edges
+    assert flow.powers == pytest.approx([0.01, 0.02, 0.03], rel=1e-14)
+
+
+def test_pvgis_passes_on_nsrdb_samples(weather):
+    def edit(text):
+        return text.replace("Invented", "PVGIS-NSRDB").replace("10,", "00,")
+
+    assert "after 2020-05-14 09:30:00" in weather("pvgis", edit).source

@@ -1,0 +1,127 @@
+"""What a trace's headings and values suggest, but its keys do not say.
+
+The summary reminds of each doubt, the reader refuses the grave ones, and ``inspect`` settles them.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from convexsched.files.tables.words import says
+from convexsched.files.traces.samples import Samples, absent
+from convexsched.model.numerics import Array
+
+
+class Doubt(NamedTuple):
+    key: str  #: the one that settles it
+    seen: str
+    advice: str
+    grave: bool = False
+    row: int | None = None  #: if it is about one row
+
+    def __str__(self) -> str:
+        return f"{self.seen} ({self.advice})"
+
+
+def doubts(samples: Samples) -> Iterator[Doubt]:
+    options, heading = samples.options, samples.heading
+    if options.held and not options.stamp and says(samples.time_heading, "end"):
+        yield Doubt(
+            "stamp", "each held from its time on", 'if that ends its span, set stamp = "end"'
+        )
+    if samples.quantity == "gain":
+        yield from _of_gains(samples)
+        return
+    if options.kind == "amount" and not options.unit:
+        if says(heading, "power", "irradiance") and not says(heading, "value", "total"):
+            advice = 'for samples of power, set kind = "rate" or "flow"'
+            yield Doubt("kind", "each taken as an amount", advice)
+        if says(heading, "length") and samples.quantity != "energy" and samples.unit.factor != 8:
+            yield Doubt("unit", "each taken as bits", 'for a length in bytes, set unit = "byte"')
+    if rising := is_running_total(samples):
+        yield Doubt("kind", "each taken by itself", 'for a running total, set kind = "total"')
+    if (closing := closing_sum(samples)) and (closing.grave or not rising):
+        yield closing
+
+
+def is_running_total(samples: Samples) -> bool:
+    """Whether values that are not read as a total only rise, but for resets."""
+    kind, named = samples.options.kind, says(samples.heading, "total")
+    if kind == "total" or (kind != "amount" and not named):
+        return False
+    values = samples.columns[0][np.argsort(samples.clock.seconds, kind="stable")]
+    values = values[~absent(values, samples)]
+    rises = np.count_nonzero(values[1:] > values[:-1])
+    falls = np.flatnonzero(values[1:] < values[:-1])
+    resets = np.count_nonzero(values[falls + 1] < values[falls] / 4)
+    return bool(rises > 50 * (len(falls) - resets) + 4 * resets + (0 if named else 2))
+
+
+def closing_sum(samples: Samples) -> Doubt | None:
+    """A last row that sums the others, or two, as iperf writes for the sender and the receiver.
+
+    A few small whole numbers add up by chance, so it takes two further signs to be sure.
+    """
+    options, values, times = samples.options, samples.columns[0], samples.clock.seconds
+    if options.kind == "total" or samples.quantity == "gain" or options.amount is not None:
+        return None
+    for row in range(max(len(values) - 2, 2), len(values)) if options.missing != "keep" else ():
+        above, last = values[:row], float(values[row])
+        total = float(above.sum(where=above > 0))
+        if not math.isclose(last, total, rel_tol=0.02) or last == 2 * above[-1] == 4 * above[-2]:
+            continue
+        parts, exact = np.count_nonzero(above > 0), math.isclose(last, total)
+        stalled = times[row] in (times[0], times[row - 1])
+        signs = sum((stalled, parts > 2, parts > 5, exact and (last >= 100 or last % 1 > 0)))
+        if parts > 1 and (signs > 1 or (exact and (stalled or parts > 2))):
+            advice = 'if it is no sample, start its row with #; if it is, set missing = "keep"'
+            if signs > 1:
+                advice = 'set missing = "skip" to leave it out, or "keep" if it was measured'
+            seen = "looks like" if signs > 1 else "a closing row is"
+            return Doubt("missing", f"{seen} the sum of the rows above", advice, signs > 1, row)
+    return None
+
+
+def _of_gains(samples: Samples) -> Iterator[Doubt]:
+    options, heading, decibels = samples.options, samples.heading, samples.unit.decibels
+    values = samples.columns[0][~absent(samples.columns[0], samples)]
+    if not len(values):
+        return
+    levels = values if decibels else 10 * np.log10(np.maximum(values, 1e-300))
+    loss = options.kind == "loss"
+    if options.sent_power:
+        yield from _of_received_powers(samples, values)
+    elif loss and levels.max() < 0:
+        yield Doubt("kind", "losses below 0 dB would amplify", "for gains, remove kind", True)
+    elif loss and says(heading, "gain", "snr", "received") and not says(heading, "loss"):
+        yield Doubt("kind", "each taken as a loss", "for gains, remove kind")
+    elif options.kind == "rate":  # the user has not said which they are
+        advice = 'for losses set kind = "loss", and for gains kind = "gain"'
+        if says(heading, "loss"):
+            yield Doubt("kind", "named like a loss", advice, bool(levels.max() > 0))
+        elif says(heading, "received"):
+            yield Doubt("sent_power", "each taken as a gain", "for received power, set sent_power")
+        elif np.median(levels) > 30 and not says(heading, "snr"):
+            grave = decibels and levels.min() > 50 and not says(heading, "gain")
+            yield Doubt("kind", "as large as losses are", advice, bool(grave))
+    if not (decibels or options.unit or options.sent_power or says(heading, "linear")):
+        named = says(heading, "snr", "received", "loss")
+        if values.max() < 300 and np.median(values) > (0.1 if named else 3):
+            advice = 'for decibels set unit = "dB", and for ratios unit = "1"'
+            yield Doubt("unit", "no unit says that these are plain ratios", advice, loss)
+
+
+def _of_received_powers(samples: Samples, values: Array) -> Iterator[Doubt]:
+    options = samples.options
+    if samples.unit.decibels and not options.unit and values.min() >= 0:
+        yield Doubt("unit", "none is negative, as powers received in dBm are", "set unit", True)
+    elif options.scale is None and samples.unit.to_si(values.max()) > 1:
+        advice = "check sent_power and unit"
+        row = int(np.argmax(samples.columns[0] == values.max()))
+        yield Doubt("sent_power", "is more than was sent", advice, True, row)
+    elif says(samples.heading, "gain", "snr", "loss"):
+        yield Doubt(
+            "sent_power", "each taken as a received power", "for a ratio, remove sent_power"
+        )

@@ -24,6 +24,7 @@ Line = tuple[int, str]  #: a line's number in an editor, and its text
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # of two that do equally well, the earlier wins
 _SAMPLE = 200
+_RUN = re.compile(r"^0\d*,\d+[.,]|,(?!\d{3}\b)\d+[.,]|,\d+,(?!\d{3}\b)")  # of several numbers
 _UNDER_HEADER = re.compile(
     r"-|[-=_+: ]{3,}|avg|smp|tot|min|max|std|ts|rn|utc|.*(yyyy|hh:mm).*|", re.I
 )
@@ -276,7 +277,8 @@ def _yield(lines: list[str], delimiter: str) -> tuple[int, int]:
     fits the table raises the score, unless it could be a title with one comma.
     """
     rows = [row for line in lines if len(row := split(line, delimiter)) > 1]
-    sizes = [sum(map(len, filter(is_value, row))) for row in rows]
+    values = ([cell for cell in row if is_value(cell) and not _RUN.search(cell)] for row in rows)
+    sizes = [sum(len(cell) + 1 for cell in row) for row in values]
     width = _commonest([len(row) for row, size in zip(rows, sizes) if size])
     headed = any(len(row) == width and not size for row, size in zip(rows, sizes))
     return sum(map(bool, sizes)), sum(sizes) * (width if headed and width > 2 else 1)

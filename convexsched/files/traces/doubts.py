@@ -72,7 +72,7 @@ def closing_sum(samples: Samples) -> Doubt | None:
         total = float(above.sum(where=above > 0))
         if not math.isclose(last, total, rel_tol=0.02) or last == 2 * above[-1] == 4 * above[-2]:
             continue
-        parts, exact = np.count_nonzero(above > 0), math.isclose(last, total)
+        parts, exact = int(np.count_nonzero(above > 0)), math.isclose(last, total)
         stalled = times[row] in (times[0], times[row - 1])
         signs = sum((stalled, parts > 2, parts > 5, exact and (last >= 100 or last % 1 > 0)))
         if parts > 1 and (signs > 1 or (exact and (stalled or parts > 2))):

@@ -1,7 +1,6 @@
 """Seeded problems, and a check of schedules that shares no code with the package."""
 
 import dataclasses
-import itertools
 import math
 
 import numpy as np
@@ -184,7 +183,7 @@ def random_sensor(seed):
     rng = np.random.default_rng([seed, 3])
     has = {name: rng.random() < 0.4 for name in NODE}
     origin = UNIX + rng.integers(DAY) if seed % 4 == 3 else 0.0
-    span, step = rng.integers(1, 8) * DAY, rng.choice([600, 900, 1800, 3600])
+    span, step = int(spread(rng, 1, 8)) * DAY, rng.choice([900, 1800, 3600, 3600])
     times = np.arange(0, span + 1, step)
     # The sine is not quite zero at dawn, so the day opens with a glimmer, as in users' own traces.
     sun = np.maximum(-np.cos(2 * np.pi * times[:-1] / DAY), 0.0) ** rng.choice([1, 1, 3])
@@ -197,7 +196,7 @@ def random_sensor(seed):
     else:
         energy = cs.Arrivals(origin + times, np.append(initial, powers * step))
 
-    period = rng.choice([600, 900, 3600, 6 * 3600, DAY])
+    period = rng.choice([900, 3600, 3600, 6 * 3600, DAY])
     readings = np.arange(rng.choice([0, rng.uniform(0, period / 2)]), span - period / 4, period)
     bits = 8.0 * rng.choice([12, 12, 51, int(spread(rng, 12, 1e5))])
     data = cs.Arrivals(origin + readings, np.full(len(readings), bits))
@@ -220,6 +219,47 @@ def random_sensor(seed):
     return cs.Problem(energy, data, channel, [*chosen, circuit]), origin + span
 
 
+def equipped(problem, finish, seed):
+    """The problem with some of modes, a load, leakage and no battery at all. It may be infeasible.
+
+    Modes come in any order, and some lie under the hull or are slower than a cheaper one.
+    """
+    rng = np.random.default_rng([seed, 4])
+    energy, channel, limits = problem.energy, problem.channel, list(problem.constraints)
+    has = dict(zip(("modes", "load", "leak"), rng.permutation([True, *(rng.random(2) < 0.5)])))
+    start = energy.times[0]
+    watt = energy.total / (finish - start)
+    if has["modes"]:
+        values = {type(item): item.value for item in limits}
+        typical = min(max(watt, values.get(cs.CircuitPower, 0)), values.get(cs.PeakPower, math.inf))
+        powers = typical * spread(rng, 0.1, 10, rng.integers(1, 7))
+        powers[0] = typical * spread(rng, 0.05, 1)
+        curve = channel.channel if isinstance(channel, cs.Fading) else channel
+        modes = cs.Modes(powers, curve.rate(powers) * rng.uniform(0.9, 2, len(powers)))
+        faded = isinstance(channel, cs.Fading)
+        channel = cs.Fading.over(modes, channel.times, channel.gains) if faded else modes
+    if has["load"]:
+        shares = np.sort(rng.uniform(0, 1.1, rng.choice([2, 3, 12])))
+        shares[0] *= rng.random() < 0.7
+        powers = watt * spread(rng, 1e-3, 0.3) * rng.uniform(0, 1, len(shares) - 1)
+        limits.append(cs.Load(start + (finish - start) * shares, powers))
+        opening = powers.max() * (finish - start) * rng.choice([0, 0.3, 0.3])  # for the first night
+        if isinstance(energy, cs.Flow):
+            energy = cs.Flow(energy.times, energy.powers, energy.initial + opening)
+        else:
+            energy = cs.Arrivals(np.append(start, energy.times), np.append(opening, energy.amounts))
+    if has["leak"]:
+        count = int(spread(rng, 1, 60))
+        times = start + (finish - start) * np.arange(1, count + 1) / count
+        times = energy.times if rng.random() < 0.3 else times
+        share = 1.0 if rng.random() < 0.03 else min(spread(rng, 1e-3, 3) / len(times), 0.9)
+        limits.append(cs.Leakage(times, share))
+    if isinstance(energy, cs.Flow) and not has["load"] and rng.random() < 0.1:
+        limits = [item for item in limits if not isinstance(item, cs.BatteryCapacity)]
+        limits.append(cs.BatteryCapacity(0))
+    return cs.Problem(energy, problem.data, channel, limits), finish
+
+
 def for_goal(problem, finish, goal, seed):
     """A problem and its deadline for a goal. Half of those for throughput have a backlog."""
     if goal != "throughput":
@@ -239,43 +279,81 @@ def _harvest_at(energy, time):
     return (math.inf if energy is None else energy.amounts[energy.times == time].sum()), 0.0
 
 
+def _running(times, amounts, until):
+    """The sum of the amounts that have come by each of some times."""
+    return np.append(0, np.cumsum(amounts))[np.searchsorted(times, until, "right")]
+
+
+def _level(steps, times):
+    """The watts of a schedule, a flow or a load from each of some times on."""
+    return np.r_[0, steps.powers, 0][np.searchsorted(steps.times, times, "right")]
+
+
+def _rates(channel, times, power):
+    """The rate from each of some times on. A radio with modes must be in one, or asleep."""
+    if isinstance(channel, cs.Fading):
+        power = power * channel.gains[np.searchsorted(channel.times, times, "right") - 1]
+        channel = channel.channel
+    if isinstance(channel, cs.AWGN):
+        return channel.bandwidth * np.log1p(power / channel.noise_power) / math.log(2), 0.0
+    if not isinstance(channel, cs.Modes):
+        return channel.rate(power), 0.0
+    within = np.isclose(power[:, None], channel.powers, rtol=1e-12, atol=0)
+    assert (within.any(axis=1) | (power == 0)).all()
+    return (within * channel.rates).max(axis=1), channel.rates.max()
+
+
 def simulate(problem, schedule, tolerance=1e-9):
     """Step through every event, asserting each rule. Returns the bits sent."""
-    limits = {type(item): next(iter(vars(item).values())) for item in problem.constraints}
+    given = {type(item): item for item in problem.constraints}
+    limits = {kind: next(iter(vars(item).values())) for kind, item in given.items()}
     capacity, delay, peak, buffer = (
         limits.get(kind, math.inf)
         for kind in (cs.BatteryCapacity, cs.MaxDelay, cs.PeakPower, cs.BufferSize)
     )
     kept, circuit = limits.get(cs.StorageEfficiency, 1), limits.get(cs.CircuitPower, 0)
+    load, leak = given.get(cs.Load, cs.Load([0], [])), given.get(cs.Leakage, cs.Leakage([], 0))
     dues = [item for item in problem.constraints if isinstance(item, cs.Deadlines)]
     energy, data, channel = problem.energy, problem.data, problem.channel
-    events = [getattr(item, "times", []) for item in (schedule, energy, channel, *dues)]
+    events = [getattr(x, "times", []) for x in (schedule, energy, channel, load, leak, *dues)]
     if data is not None:
         events += [data.times, data.times + delay]
     edges = np.unique(np.concatenate(events))
-    edges = edges[edges <= schedule.times[-1]]
-    harvested = getattr(energy, "initial", 0.0)
-    battery, sent = min(harvested, capacity), 0.0
-    for start, end in itertools.pairwise(edges):
-        power = schedule.powers[np.searchsorted(schedule.times, start, side="right") - 1]
-        assert power <= peak * (1 + tolerance)
-        lump, flow = _harvest_at(energy, start)
-        harvested += lump + flow * (end - start)
-        net = (flow - power - circuit * (power > 0)) * (end - start)
-        battery = min(min(battery + kept * lump, capacity) + min(net, kept * net), capacity)
-        assert battery >= -tolerance * harvested
-        if isinstance(channel, cs.Fading):
-            snr = power * channel.gains[channel.times <= start][-1] / channel.noise_power
-            sent += (end - start) * channel.bandwidth * math.log1p(snr) / math.log(2)
+    edges = edges[edges <= max(schedule.times[-1], load.times[-1])]
+    start, end, length = edges[:-1], edges[1:], np.diff(edges)
+    power = _level(schedule, start)
+    assert (power <= peak * (1 + tolerance)).all()
+
+    if energy is not None:
+        lumps, flow = np.zeros((2, len(start)))
+        if isinstance(energy, cs.Flow):
+            flow = _level(energy, start)
         else:
-            sent += (end - start) * channel.rate(power)
-        for due in dues:
-            assert sent >= due.amounts[due.times <= end].sum() * (1 - tolerance)
-        if data is not None:
-            assert sent <= data.amounts[data.times <= start].sum() * (1 + tolerance)
-            assert sent >= data.amounts[data.times + delay <= end].sum() * (1 - tolerance)
-            assert sent >= data.amounts[data.times <= end].sum() * (1 - tolerance) - buffer
-    return sent
+            lumps[np.isin(start, energy.times)] = energy.amounts[np.isin(energy.times, start)]
+        net = (flow - _level(load, start) - power - circuit * (power > 0)) * length
+        harvested = getattr(energy, "initial", 0.0) + np.cumsum(lumps + flow * length)
+        left = np.where(np.isin(start, leak.times) & (start > 0), 1 - leak.share, 1.0)
+        battery = min(getattr(energy, "initial", 0.0), capacity)
+        for share, lump, joules, so_far in np.column_stack((left, lumps, net, harvested)).tolist():
+            battery = min(share * battery + kept * lump, capacity)
+            battery = min(battery + min(joules, kept * joules), capacity)
+            assert battery >= -tolerance * so_far
+
+    during = end <= schedule.times[-1]
+    start, end = start[during], end[during]
+    rates, fastest = _rates(channel, start, power[during])
+    sent = np.cumsum(rates * (end - start))
+    if data is not None:
+        arrived = _running(data.times, data.amounts, start)
+        # A mode's last tick cannot be slowed, so it may pad. That sends nothing.
+        excess = np.maximum.accumulate(np.maximum(sent - arrived, 0))
+        sent -= np.minimum(excess, np.cumsum(2 * fastest * np.spacing(end) * (power[during] > 0)))
+        assert (sent <= arrived * (1 + tolerance)).all()
+        assert (sent >= _running(data.times + delay, data.amounts, end) * (1 - tolerance)).all()
+        assert (sent >= _running(data.times, data.amounts, end) * (1 - tolerance) - buffer).all()
+    for due in dues:
+        assert (sent >= _running(due.times, due.amounts, end) * (1 - tolerance)).all()
+    return float(sent[-1]) if len(sent) else 0.0
 
 
 def assert_certified(problem, result, rtol=1e-6):

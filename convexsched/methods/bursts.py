@@ -1,4 +1,4 @@
-"""With circuit power, turn each interval's mean draw into bursts and sleep."""
+"""Put each interval's bursts and sleep in an order that keeps the battery within its bounds."""
 
 import numpy as np
 
@@ -12,78 +12,70 @@ MOST_CYCLES = 5_000_000
 _MARGIN = 0.01
 
 
-def bursts(
-    grid: Grid, edges: Array, drawn: Array, burst: Array, stored: Array
-) -> tuple[Array, Array]:
+def bursts(grid: Grid, edges: Array, on: Array, power: Array, stored: Array) -> tuple[Array, Array]:
     """Breakpoints and radiated powers, for as many of the grid's intervals as ``edges`` bound.
 
-    An interval that draws too little to stay on at ``burst`` sleeps for part of the time. It opens
-    with ``stored`` joules.
+    ``on`` and ``power`` are those of a `Use`, with a row for each interval. It opens with
+    ``stored`` joules.
     """
-    grid, start, end = grid.part(0, len(drawn)), edges[:-1], edges[1:]
-    length = end - start
-    power = np.maximum(drawn - grid.circuit, burst)
-    on = np.where(
-        power > burst, length, np.minimum(length * drawn / (power + grid.circuit), length)
-    )
-    which, awake, asleep = _cycles(grid, power + grid.circuit, on, length - on, stored)
+    grid, start, end = grid.part(0, len(on)), edges[:-1], edges[1:]
+    # A cycle runs through the levels from the highest down to sleep.
+    seconds = np.diff(np.column_stack((on[:, ::-1], end - start)), prepend=0.0)
+    power = np.column_stack((power[:, ::-1], np.zeros(len(on))))
+    flow = np.zeros(len(on)) if grid.flow is None else grid.flow
+    change = grid.stored(flow[:, None] - (power + grid.circuit * (power > 0))) * seconds
+    drains = (change < 0) & (power > 0)
+    drain, charge = -(change * drains).sum(axis=1), (change * ~drains).sum(axis=1)
+    # A draw that takes just what flows may pass it by rounding, and that needs no battery.
+    drain = np.where(drain > 1e-14 * flow * (end - start), drain, 0.0)
+    which, drained, charged = _cycles(drain, charge, stored, grid.capacity)
 
-    # Each cycle is a sleep and then a burst. Whole ticks of the clock keep their sums exact.
-    tick = np.spacing(end)[which]
-    awake = np.ceil(awake / tick) * tick
+    # Later cycles are counted back from the interval's end in whole ticks, so every sum is exact.
+    tick, seconds = np.spacing(end)[which, None], seconds[which]
+    done = np.where(drains[which], drained[:, None], charged[:, None])
+    left = np.floor((1 - done) * seconds / tick) * tick
     opens = np.append(True, which[1:] != which[:-1])
-    closes = np.append(opens[1:], True)
-    burst_length = awake - np.where(opens, 0.0, np.roll(awake, 1))
-    off = np.minimum(start[which] + np.floor(asleep / tick) * tick + awake, end[which])
-    off = np.where(closes | (on == length)[which], end[which], off)
-    times = np.append(np.column_stack((off - burst_length, off)).ravel(), end[-1])
-    times[:-1:2] = np.where(opens, start[which], np.maximum(times[:-1:2], np.roll(off, 1)))
-
-    # That lengthens a burst. Where it shows, send the same bits more slowly.
-    actual = np.bincount(which, off - times[:-1:2])
-    if (slowed := np.flatnonzero((on > 0) & (np.abs(actual - on) > 1e-13 * on))).size:
-        gain = grid.gains[slowed]
-        rate = grid.channel.rate(gain * power[slowed]) * on[slowed] / actual[slowed]
-        power[slowed] = grid.channel.power(rate) / gain
-    powers = np.column_stack((power[which], np.zeros(len(which)))).ravel()
+    before = np.where(opens[:, None], seconds, np.roll(left, 1, axis=0))
+    lengths = before - left
+    times = np.zeros(lengths.shape)
+    np.cumsum(lengths[:, :-1], axis=1, out=times[:, 1:])
+    times += np.where(opens, start[which], end[which] - before.sum(axis=1))[:, None]
+    times = np.append(np.minimum(times, end[which, None])[lengths > 0], end[-1])
+    times = np.maximum.accumulate(times)
     kept = times[1:] > times[:-1]
-    return times[np.append(kept, True)], powers[kept]
+    return times[np.append(kept, True)], power[which][lengths > 0][kept]
 
 
 def _cycles(
-    grid: Grid, draw: Array, on: Array, sleep: Array, stored: Array
+    drain: Array, charge: Array, stored: Array, capacity: float
 ) -> tuple[Indices, Array, Array]:
-    """For each cycle: its interval, and the seconds on and asleep from its opening to its end.
+    """For each cycle: its interval, and the shares of the drain and the charge done by its end.
 
-    An interval's first cycle has no sleep. One burst at the opening is enough unless it needs flow
-    that is yet to come. Then the radio sleeps first, and if the battery cannot hold all that the
-    sleep would bring, it runs the battery down and up again as often as it takes.
+    A cycle drains the battery and then charges it. One is enough unless the drain needs flow that
+    is yet to come. Then the charge goes first, and if the battery cannot hold all of it, the radio
+    runs the battery down and up again as often as it takes.
     """
-    fall, rise = draw - (0.0 if grid.flow is None else grid.flow), grid.charging
-    waits = (fall * on > stored) & (rise * sleep > 0) & (on > 0)
-    tight = waits & (stored + rise * sleep > grid.capacity)
-    fall, rise = np.where(tight, fall, 1.0), np.where(tight, rise, 1.0)
-    stored, capacity = np.where(tight, stored, 0.0), grid.capacity if tight.any() else 0.0
+    waits = (drain > np.maximum(stored, 0.0)) & (charge > 0)
+    tight = waits & (stored + charge > capacity)
+    stored, capacity = np.where(tight, stored, 0.0), capacity if tight.any() else 0.0
     low, swing = _MARGIN * capacity, (1 - 2 * _MARGIN) * capacity
-    first_drain = np.maximum(stored - low, 0.0)
-    first_charge = capacity - low - stored + first_drain
+    first_charge = capacity - np.minimum(stored, low) - low
     with np.errstate(all="ignore"):
-        by_charge = np.ceil((rise * sleep - first_charge) / swing) + 1
-        by_drain = np.ceil((fall * on - stored + low - first_charge) / swing) + 2
-    counts = np.where(tight, np.maximum(np.minimum(by_charge, by_drain), 1), 1)
-    if (needed := counts[tight].sum()) > MOST_CYCLES:
+        rest = np.minimum(charge, drain - stored + low) - first_charge
+        counts = np.where(tight, np.maximum(np.ceil(rest / swing), 0) + 2, 1 + waits)
+    if not (needed := counts[tight].sum()) <= MOST_CYCLES:
         raise InvalidProblemError(
-            f"with circuit power and a battery of {si(capacity, 'J')}, the schedule would need "
-            f"{needed:.3g} cycles of burst and sleep, and the limit is {MOST_CYCLES:,} cycles; "
-            "give it a larger battery_capacity or a shorter trace"
+            f"with a battery of {si(capacity, 'J')}, the schedule would need {needed:.3g} cycles "
+            f"of burst and sleep, and the limit is {MOST_CYCLES:,} cycles; give it a larger "
+            "battery_capacity or a shorter trace"
         )
-    sizes = counts.astype(np.intp) + 1
-    k = np.repeat(np.arange(len(on)), sizes)
+    sizes = counts.astype(np.intp)
+    k = np.repeat(np.arange(len(drain)), sizes)
     number = np.arange(len(k)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    charge = first_charge[k] + (number - 1) * swing
-    awake = np.clip((stored[k] - low + charge) / fall[k], 0.0, on[k])
-    asleep = np.clip(charge / rise[k], 0.0, sleep[k])
-    first, last = number == 0, number == sizes[k] - 1
-    awake[first], asleep[first] = np.where(waits, np.minimum(first_drain / fall, on), on), 0.0
-    awake[last], asleep[last] = on, sleep
-    return k, awake, asleep
+    taken_in = first_charge[k] + number * swing
+    given_out = stored[k] - low + np.where(number > 0, taken_in - swing, 0.0)
+    with np.errstate(all="ignore"):
+        drained = np.where(tight[k], np.clip(given_out / drain[k], 0.0, 1.0), 0.0)
+        charged = np.where(tight[k], np.minimum(taken_in / charge[k], 1.0), 1.0)
+    last = number == sizes[k] - 1
+    return k, np.where(last, 1.0, drained), np.where(last, 1.0, charged)

@@ -5,8 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from convexsched.methods.repair import Plan
+from convexsched.methods.duty import Switching
+from convexsched.methods.repair import ALL, Plan
 from convexsched.model.grid import Grid
+from convexsched.model.modes import Modes
 from convexsched.model.numerics import Array
 from convexsched.proof.duality import Multipliers
 
@@ -33,9 +35,33 @@ class Point:
 
     def plan(self) -> Plan:
         """The answer, brought within the limits."""
-        plan = Plan(self.grid, self.drawn, self.burst)
-        if self.spent is not None:
-            every = slice(None)
-            plan.set(every, np.where(self.grid.gains > 0, plan.afford(every, self.spent), 0.0))
+        if self.shares is not None:
+            duty = self.switching()
+            plan = Plan(self.grid, duty.cost(ALL, self.rates), duty)
+        else:
+            plan = Plan(self.grid, self.drawn, self.burst)
+            if self.spent is not None:
+                plan.set(ALL, plan.afford(ALL, self.spent))
         plan.settle()
         return plan
+
+    @property
+    def rates(self) -> Array:
+        """With modes, each interval's mean rate."""
+        assert self.shares is not None and isinstance(self.grid.channel, Modes)
+        return np.maximum(self.shares, 0.0) @ self.grid.channel.rates
+
+    def switching(self, noise: float = 0.0) -> Switching:
+        """The modes that cost the battery least, except where the answer's own mix draws less.
+
+        Only storage loss sets the two apart. A mode with less than the share ``noise`` of the time
+        on is left out of a mix.
+        """
+        thrifty = Switching(self.grid)
+        if self.shares is None or not self.grid.lossy:
+            return thrifty
+        own = thrifty.cost(ALL, self.rates) > self.drawn * (1 + 1e-8)
+        if not own.any():
+            return thrifty
+        real = self.shares > noise * self.shares.sum(axis=1, keepdims=True)
+        return Switching(self.grid, self.shares * real * own[:, None])

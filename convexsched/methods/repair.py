@@ -9,26 +9,30 @@ from typing import Any
 import numpy as np
 
 from convexsched.methods.bursts import bursts
+from convexsched.methods.duty import Curve, Duty, Switching, Use, Where
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Indices, first_true, from_zero
+from convexsched.model.numerics import Array, Indices, first_true, from_zero, running_sum
 from convexsched.model.schedule import Schedule, merged
 
 _DUST = 1e-13  # an excess this small is rounding, and mending it would split a segment
-_ALL = slice(None)
-Where = int | slice  #: one interval or several; powers and rates are then floats or arrays
+ALL = slice(None)
 
 
 class Plan:
     """The mean power drawn in each interval of a cut, trimmed grid, and the state it leads to.
 
-    Too little power to stay on at ``burst`` is spent in bursts, with sleep between.
+    Too little power to stay on at ``burst`` is spent in bursts, with sleep between. A radio with
+    modes switches between the best of them instead. A `Duty` in its place says how to do either.
     """
 
-    def __init__(self, grid: Grid, drawn: Array, burst: Array) -> None:
-        self.grid, self.burst, size = grid, burst, len(grid)
-        self.top = grid.peak + grid.circuit
-        self.length, self.gain, self.inflow = grid.length, grid.gains, grid.inflow
-        self.spared, self.least = grid.spared, burst + grid.circuit
+    def __init__(self, grid: Grid, drawn: Array, burst: Array | Duty) -> None:
+        if not isinstance(burst, Duty):
+            burst = Curve(grid, burst) if grid.mode_powers is None else Switching(grid)
+        self.grid, self.duty, size = grid, burst, len(grid)
+        self.rate, self.cost, self.afford = burst.rate, burst.cost, burst.afford
+        self.length, self.inflow = grid.length, grid.inflow
+        self.reserve = np.zeros(size) if grid.reserve is None else grid.reserve
+        self.retained = np.ones(size) if grid.retained is None else grid.retained
         self.drawn = np.zeros(size)
         self.spent = np.zeros(size)  #: joules that the draw costs the battery
         self.bits = np.zeros(size)  #: and bits that it sends
@@ -37,72 +41,55 @@ class Plan:
         self.battery = np.zeros(size)  #: joules at its end, with any flow that the battery spills
         self.queue = np.zeros(size)  #: bits at its end
         self.on_time = False  #: whether `settle` has met every deadline
-        self.set(_ALL, np.where(self.gain > 0, np.minimum(drawn, self.top), 0.0))
+        self._written: Use | None = None  # the bursts, once `settle` has put them on the clock
+        self.set(ALL, np.minimum(drawn, burst.top))
 
         # A memoryview's items are Python floats, which are several times faster to loop on.
-        energy_dust = _DUST * np.minimum(grid.harvested, grid.capacity + self.inflow)
-        given = (grid.harvest, self.inflow, grid.packets, energy_dust, _DUST * grid.arrived)
+        room = grid.capacity + np.maximum(self.inflow, 0.0)
+        floor = self.reserve - _DUST * np.minimum(grid.harvested, room)
+        padding = np.zeros(size) + burst.padding
+        energy = (self.retained, grid.harvest, self.inflow, floor)
+        data = (grid.packets, padding, _DUST * grid.arrived + padding)
         state = (self.spent, self.bits, self.stored, self.waiting, self.battery, self.queue)
-        self._views: list[Any] = [values.data for values in (*given, *state)]
+        self._views: list[Any] = [values.data for values in (*energy, *data, *state)]
 
-    def set(self, k: Where, drawn: Any) -> None:
-        self.drawn[k] = drawn
-        self.spent[k] = self.spend(k, drawn) * self.length[k]
-        self.bits[k] = self.rate(k, drawn) * self.length[k]
+    def set(self, k: Where, drawn: Any, *, up: bool = False) -> None:
+        """Draw this power. A burst is rounded toward less energy, or if ``up`` toward its bits."""
+        self.drawn[k], self.spent[k], self.bits[k], *levels = self._use(k, drawn, up)
+        if self._written is not None:
+            self._written.on[k], self._written.power[k] = levels
 
-    def rate(self, k: Where, drawn: Any) -> Any:
-        """The mean rate that a mean power buys."""
-        if not (circuit := self.grid.circuit):
-            return self.grid.channel.rate(self.gain[k] * drawn)
-        power = np.maximum(drawn - circuit, self.burst[k])
-        return self.grid.channel.rate(self.gain[k] * power) * drawn / (power + circuit)
-
-    def cost(self, k: Where, rate: Any) -> Any:
-        """The mean power that a mean rate takes."""
-        channel, gain = self.grid.channel, self.gain[k]
-        with np.errstate(all="ignore"):
-            drawn = channel.power(rate) / gain + self.grid.circuit
-            if self.grid.circuit:
-                share = rate / channel.rate(gain * self.burst[k])
-                drawn = np.where(share < 1, share * self.least[k], drawn)
-        return np.where((rate > 0) & (gain > 0), drawn, 0.0)[()]
-
-    def spend(self, k: Where, drawn: Any) -> Any:
-        """What a mean power costs the battery. Flow escapes the storage loss only while on."""
-        if not self.grid.lossy:
-            return drawn
-        on = np.minimum(drawn / self.least[k], 1.0) if self.grid.circuit else 1.0
-        return np.maximum(self.grid.kept * drawn, drawn - on * self.spared[k])
-
-    def afford(self, k: Where, spend: Any) -> Any:
-        """The inverse of `spend`, up to the peak."""
-        drawn = np.maximum(spend, 0.0)
-        if self.grid.lossy:
-            least = self.spend(k, self.least[k])
-            on = np.minimum(drawn / least, 1.0) if self.grid.circuit else 1.0
-            drawn = np.minimum(drawn / self.grid.kept, drawn + on * self.spared[k])
-        return np.minimum(drawn, self.top)
+    def _use(self, k: Where, drawn: Any, up: bool) -> tuple[Any, ...]:
+        """The mean power, the battery's joules and the bits, and then any levels."""
+        length = self.length[k]
+        if self._written is None:
+            return drawn, self.duty.spend(k, drawn) * length, self.rate(k, drawn) * length
+        use = self.duty.use(k, drawn, self.grid.end[k], up=up)
+        return use.drawn / length, *use[1:]
 
     def run(self, first: int, stop: int, allowed: Any = None) -> int:
         """Run these intervals on as much of their power as the battery and the queue allow.
 
         It stops at the first that leaves more than ``allowed`` bits waiting, and returns where.
         """
-        harvest, inflow, packets, energy_dust, bit_dust, spent, bits, *state = self._views
-        stored, waiting, battery, queue = state
+        retained, harvest, inflow, floor, packets, padding, bit_dust, *state = self._views
+        spent, bits, stored, waiting, battery, queue = state
         capacity = self.grid.capacity
         joules, left = self._before(first)
         for k in range(first, stop):
-            joules += harvest[k]
+            joules = (joules if joules < capacity else capacity) * retained[k] + harvest[k]
             stored[k] = joules = joules if joules < capacity else capacity
             waiting[k] = left = left + packets[k]
             joules += inflow[k]
-            if spent[k] - joules > energy_dust[k]:
-                self.set(k, self.afford(k, joules / self.length[k]))
             if bits[k] - left > bit_dust[k]:
-                self.set(k, self.cost(k, left / self.length[k]))
+                worth_a_burst = left > _DUST / 2 * self.grid.arrived[k]
+                self.set(k, self.cost(k, worth_a_burst * left / self.length[k]), up=True)
+            if joules - spent[k] < floor[k] and spent[k]:
+                self.set(k, self.afford(k, (joules - self.reserve[k]) / self.length[k]))
             battery[k] = joules = joules - spent[k]
-            queue[k] = left = left - bits[k]
+            if (left := left - bits[k]) < 0:
+                left = min(left + padding[k], 0.0)
+            queue[k] = left
             if allowed is not None and left > allowed[k]:
                 return k
         return stop
@@ -114,8 +101,11 @@ class Plan:
         return math.inf if self.grid.mains else 0.0, 0.0
 
     def settle(self) -> None:
-        """Run every interval, making up for deadlines just missed."""
+        """Put the bursts on the clock and run every interval, making up for deadlines missed."""
         grid, size, backlog = self.grid, len(self.grid), self.grid.backlog
+        if self.duty.switches:
+            self._written = use = self.duty.use(ALL, self._in_whole_ticks(), grid.end, up=True)
+            self.drawn[:], self.spent[:], self.bits[:] = use.drawn / self.length, *use[1:3]
         allowed = None
         if grid.due is not None:
             allowed = np.where(grid.due > 0, backlog + _DUST * grid.due, np.inf).data
@@ -127,34 +117,69 @@ class Plan:
                 return
         self.on_time = True
 
+    def _in_whole_ticks(self) -> Array:
+        """The draws with each burst rounded up, and the next one shorter by as many bits.
+
+        So the bits sent are never behind the plan's, and rounding costs one tick in all. Only a
+        burst that empties the queue has a last tick that is partly wasted.
+        """
+        grid, duty = self.grid, self.duty
+        with np.errstate(all="ignore"):
+            on = self.length * np.where(self.bits > 0, self.drawn / duty.burst_draw, 0.0)
+        k = np.flatnonzero((on > 0) & (on < self.length))
+        per_tick = self.bits[k] / on[k] * duty.tick(ALL, on, grid.end)[k]
+        excess = running_sum(self.bits) - grid.arrived
+        room = np.maximum.accumulate(np.maximum(excess, 0.0)) - excess
+        columns = (self.bits[k], per_tick, room[k], _DUST / 10 * grid.arrived[k])
+        ahead, sent = 0.0, []
+        for bits, step, most, dust in zip(*(values.tolist() for values in columns)):
+            owed = bits - ahead
+            bits = min(math.ceil(owed / step) * step, owed + most) if owed > dust else 0.0
+            ahead = bits - owed
+            sent.append(bits)
+        drawn = self.drawn.copy()
+        drawn[k] *= sent / self.bits[k]
+        return np.minimum(drawn, duty.top)
+
     def _catch_up(self, due: int, bits: float) -> int:
         """Send more before a deadline, in the interval that can send the most of it cheapest.
 
         Returns that interval, or -1 if there is none. The nearest intervals are tried first.
         """
-        for reach in (32, 1024, due + 1):
-            span = slice(max(due + 1 - reach, 0), due + 1)
-            battery, length, drawn = self.battery[span], self.length[span], self.drawn[span]
-            spare = battery
-            if not self.grid.mains:  # what spills later could have been spent here
-                over = battery[:-1] + self.grid.harvest[span][1:] - self.stored[span][1:]
-                spilled = from_zero(np.cumsum(over))
-                spare = _least_ahead(battery + spilled) - spilled
-            room = np.minimum(_least_ahead(self.queue[span]), bits)
-            raised = np.minimum(
-                self.cost(span, (self.bits[span] + room) / length),
-                self.afford(span, (self.spent[span] + spare) / length),
-            )
-            gained = self.rate(span, raised) * length - self.bits[span]
-            useful = (raised > drawn) & (gained > 0)
-            if span.start == 0 or gained[useful].max(initial=0) > bits / 2:
+        reach = 32
+        while True:
+            span, reach = slice(max(due + 1 - reach, 0), due + 1), 32 * reach
+            length, drawn, sent = self.length[span], self.drawn[span], self.bits[span]
+            room, spare = np.minimum(least_ahead(self.queue[span]), bits), self._spare(span)
+            enough = np.minimum(self.cost(span, (sent + room) / length), self.duty.top[span])
+            most = np.minimum(self.afford(span, (self.spent[span] + spare) / length), enough)
+            rounded_up = self._use(span, enough, True)[:3]
+            fits = rounded_up[1] <= self.spent[span] + spare
+            raised, _, carried = np.where(fits, rounded_up, self._use(span, most, False)[:3])
+            gained = np.minimum(carried - sent, bits)
+            useful = (gained > 0) & (room > 0)
+            cut_off = span.start == 0 or min(room[0], spare[0]) <= 0
+            if cut_off or gained[useful].max(initial=0) > bits / 2:
                 break
         if not useful.any():
             return -1
-        merit = gained[useful] ** 2 / ((raised - drawn) * length)[useful]
+        # What is left over after whole ticks may make more bits free.
+        merit = gained[useful] ** 2 / np.maximum((raised - drawn) * length, 1e-300)[useful]
         best = int(np.flatnonzero(useful)[::-1][np.argmax(merit[::-1])])
-        self.set(span.start + best, raised[best])
+        self.set(span.start + best, (enough if fits[best] else most)[best], up=fits[best])
         return int(span.start) + best
+
+    def _spare(self, span: slice) -> Array:
+        """The joules more that each interval could spend, with the rest of the span as it is."""
+        battery, grid = self.battery[span], self.grid
+        if grid.mains:
+            return battery
+        # What spills later could have been spent here. So could what leaks, if all of it does.
+        retained = self.retained[span][1:]
+        leaked = np.where(retained > 0, 1 - retained, 0.0) * np.minimum(battery[:-1], grid.capacity)
+        over = battery[:-1] - leaked + grid.harvest[span][1:] - self.stored[span][1:]
+        spilled = from_zero(np.cumsum(over))
+        return least_ahead(battery - self.reserve[span] + spilled) - spilled
 
     def limits(self, first: int, stop: int) -> tuple[float, float]:
         """The constant power on these intervals that spills and misses nothing, and the most.
@@ -165,16 +190,25 @@ class Plan:
         energy, bits = self._before(first)
         length, drawn, spent = self.length[span], self.drawn[span], self.spent[span]
         elapsed = grid.end[span] - grid.start[first]
-        gains, weight = grid.harvest[span] + self.inflow[span], elapsed
+        energy = min(energy, grid.capacity) * self.retained[first]
+        energy = min(energy, grid.capacity - float(grid.harvest[first]))
+        gains, slope, weight = grid.harvest[span] + self.inflow[span], length, elapsed
         if grid.lossy:
             slope = np.where(spent > grid.kept * drawn * length, length, grid.kept * length)
             gains, weight = gains + slope * drawn - spent, np.cumsum(slope)
-        energies = min(energy, grid.capacity - float(grid.harvest[first])) + np.cumsum(gains)
+        if grid.retained is None:
+            energies = energy + np.cumsum(gains)
+        else:
+            lasting = np.maximum(np.cumprod(np.append(1.0, grid.retained[first + 1 : stop])), 1e-99)
+            energies = lasting * (energy + np.cumsum(gains / lasting))
+            weight = lasting * np.cumsum(slope / lasting)
         arrived = bits + np.cumsum(grid.packets[span])
-        most = min((energies / weight).min(), self.cost(first, (arrived / elapsed).min()), self.top)
+        most = min(((energies - self.reserve[span]) / weight).min(), self.duty.top[span].min())
+        most = min(most, self.cost(first, (arrived / elapsed).min()))
         least = 0.0
         if stop < len(grid) and grid.capacity < math.inf:
-            least = (energies[-1] + grid.harvest[stop] - grid.capacity) / weight[-1]
+            fits = (grid.capacity - grid.harvest[stop]) / max(self.retained[stop], 1e-99)
+            least = (energies[-1] - min(fits, grid.capacity)) / weight[-1]
         if grid.due is not None:
             late = arrived - (grid.arrived[span] - grid.due[span])
             least = max(least, self.cost(first, (late / elapsed).max()))
@@ -187,62 +221,79 @@ class Plan:
         """
         grid, final = self.grid, len(self.grid) - 1
         span = slice(grid.last_packet, final)
-        drawn = self.afford(span, (self.stored[span] + self.inflow[span]) / self.length[span])
+        usable = self.stored[span] + self.inflow[span] - self.reserve[span]
+        drawn = self.afford(span, usable / self.length[span])
         enough = self.rate(span, drawn) * self.length[span] >= self.waiting[span] * (1 - 1e-14)
         for k in (grid.last_packet + np.flatnonzero(np.append(enough, True))).tolist():
             last = latest if k == final else float(grid.end[k])
             if (ending := self._ending(k, k, last)) is None:
                 continue
             first = k if runs is None else int(runs[np.searchsorted(runs, k, side="right") - 1])
-            if first < k and not grid.lossy and (pooled := self._ending(first, k, last)):
+            plain = not grid.lossy and grid.retained is None
+            if first < k and plain and (pooled := self._ending(first, k, last)):
                 return self.schedule(first, *pooled)
             return self.schedule(k, *ending)
         return None
 
-    def _ending(self, first: int, final: int, latest: float) -> tuple[float, float] | None:
-        """The earliest end in interval ``final`` and the one power, from ``first`` on, for it."""
+    def _ending(self, first: int, final: int, latest: float) -> tuple[float, float, bool] | None:
+        """The earliest end in interval ``final``, and the one power from ``first`` on, rounded."""
         grid, start, opens = self.grid, float(self.grid.start[first]), float(self.grid.start[final])
-        energy, bits, most = float(self.stored[first]), float(self.waiting[first]), self.top
+        energy, bits, most = float(self.stored[first]), float(self.waiting[first]), math.inf
         if first < final:
             energy += grid.harvest[first + 1 : final + 1].sum() + self.inflow[first:final].sum()
             bits += float(grid.packets[first + 1 : final + 1].sum())
             most = self.limits(first, final)[1]
         bits = max(bits, float(grid.packets[final]))  # an earlier excess must not swallow it
-        charging = 0.0 if grid.flow is None else float(grid.kept * grid.flow[final])
+        charging = float(self.inflow[final] / self.length[final])
+        reserve, closes = float(self.reserve[final]), float(grid.end[final])
 
         def power(end: float) -> float:
-            return min(
-                self.afford(final, (energy + charging * (end - opens)) / (end - start)), most
-            )
+            owed = max(reserve - charging * (closes - end), 0.0) if reserve or charging < 0 else 0.0
+            usable = energy + charging * (end - opens) - owed
+            return min(self.afford(final, usable / (end - start)), most)
 
         def enough(end: float) -> bool:
             return (end - start) * self.rate(final, power(end)) >= bits * (1 - 1e-15)
 
-        if latest < math.inf and not enough(latest):
-            return None
-        with np.errstate(all="ignore"):
-            if (end := first_true(enough, opens, latest)) > 1e100:
+        def can_be_written(end: float) -> bool:
+            return self.duty.use(first, power(end), end, up=False).bits >= bits * (1 - 1e-14)
+
+        end = opens
+        for holds in (enough, can_be_written)[: 1 + self.duty.switches]:
+            if end > opens and holds(end):
+                break
+            if latest < math.inf and not holds(latest):
                 return None
-        return end, min(power(end), self.cost(final, bits / (end - start)) * (1 + 1e-14))
+            with np.errstate(all="ignore"):
+                if (end := first_true(holds, end, latest)) > 1e100:
+                    return None
+        needed = min(power(end), self.cost(final, bits / (end - start)) * (1 + 1e-14))
+        budget = self.duty.use(first, power(end), end, up=False).spent
+        return end, needed, self.duty.use(first, needed, end, up=True).spent <= budget
 
     def whole(self) -> Schedule:
         """The plan, to the end of its grid."""
-        last = len(self.grid) - 1
-        return self.schedule(last, float(self.grid.end[last]), self.drawn[last], finished=False)
+        if self._written is None:
+            return self._joined(self.grid.edges, self.drawn)
+        return self._joined(*bursts(self.grid, self.grid.edges, *self._written[3:], self.stored))
 
-    def schedule(self, first: int, end: float, drawn: float, *, finished: bool = True) -> Schedule:
-        """The plan before interval ``first``, and then one power until ``end``."""
-        grid, count = self.grid, first + 1
-        times = np.append(grid.edges[:count], end)
-        powers = np.append(self.drawn[:first], drawn)
-        if grid.circuit:
-            times, powers = bursts(grid, times, powers, self.burst[:count], self.stored[:count])
-            if finished and len(powers) > 1 and powers[-1] == 0:
-                times, powers = times[:-1], powers[:-1]
+    def schedule(self, first: int, end: float, drawn: float, up: bool = True) -> Schedule:
+        """The plan before interval ``first``, and then one mean power until ``end``."""
+        times = np.append(self.grid.edges[: first + 1], end)
+        if self._written is None:
+            return self._joined(times, np.append(self.drawn[:first], drawn))
+        last = self.duty.use(first, drawn, end, up=up)
+        on, power = (np.vstack((a[:first], b)) for a, b in zip(self._written[3:], last[3:]))
+        times, powers = bursts(self.grid, times, on, power, self.stored[: first + 1])
+        if len(powers) > 1 and powers[-1] == 0:
+            times, powers = times[:-1], powers[:-1]
+        return self._joined(times, powers)
+
+    def _joined(self, times: Array, powers: Array) -> Schedule:
         if times[0] > 0:
             times, powers = from_zero(times), from_zero(powers)
-        return merged(times, np.minimum(powers, grid.peak))
+        return merged(times, np.minimum(powers, self.grid.peak))
 
 
-def _least_ahead(values: Array) -> Array:
+def least_ahead(values: Array) -> Array:
     return np.minimum.accumulate(values[::-1])[::-1]

@@ -38,7 +38,7 @@ def ladder(rate: Function) -> Ladder:
     # stays level proves nothing: g may be linear there, and steeper further down.
     lost = (ratios < best * (1 - 1e-13)) & (best > 1e-3 * best[-1])
     stop = int(np.argmax(np.append(lost, True)))
-    blur = 4 * float(np.ptp(best[max(stop - 3, 0) : stop]))
+    blur = float(np.ptp(best[max(stop - 9, 0) : stop]))
     steepest = float(best[stop - 1]) + blur
     if stop == len(best) and blur > 1e-12 * steepest:
         steepest = math.inf

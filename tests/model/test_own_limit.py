@@ -122,3 +122,20 @@ def test_a_limit_without_its_declarations_is_refused():
 def test_its_value_is_checked():
     with pytest.raises(cs.InvalidProblemError, match="embargo is -1"):
         Embargo(-1)
+
+
+@dataclass(frozen=True)
+class Keep(cs.Limit):
+    """This much of the harvest is never used."""
+
+    key, quantity = "keep", "energy"
+    joules: float
+
+    def narrow(self, tunnels, problem):
+        tunnels.use_at_most(problem.energy.total - self.joules)
+
+
+def test_a_negative_allowance_is_infeasible_and_not_zero():
+    assert cs.max_throughput(constrained(PROBLEM, Keep(6)), 2).bits == 0
+    with pytest.raises(cs.InfeasibleError, match=r"keep 7 J cannot be met.*-1 J"):
+        cs.max_throughput(constrained(PROBLEM, Keep(7)), 2)

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from importlib import import_module
 
 from convexsched.errors import InvalidProblemError, UnsupportedError
+from convexsched.methods.direct.network.scope import beyond_chain, beyond_cutoff
 from convexsched.methods.job import Job, Outcome
 from convexsched.model.arrivals import Flow
-from convexsched.model.channels import RateFunction
+from convexsched.model.channels import AWGN, RateFunction
 from convexsched.model.modes import Modes
 from convexsched.model.own_rate import is_own
 from convexsched.model.problem import customs
 from convexsched.model.validation import choice, positive
 from convexsched.proof.goals import Bracket
+from convexsched.proof.network.goals import NetworkBracket
 
 SOLVERS = ("CLARABEL", "ECOS", "SCS")
 
@@ -28,7 +30,7 @@ class Method:
 
     @property
     def uses_solver(self) -> bool:
-        return self.route == "convex"
+        return self.route.startswith("convex")
 
     def obstacle(self, bracket: Bracket) -> str:
         """What in the problem this method cannot take, or an empty string."""
@@ -43,20 +45,37 @@ class Method:
         return import_module(f"convexsched.methods.{self.route}.route").prepare(job)
 
 
-_BEYOND_DIRECT = ("custom", "gain", "due", "circuit", "hard flow", "modes", "load", "retained")
+_BEYOND_DIRECT = ("custom", "due", "circuit", "hard flow", "modes", "load", "retained")
+_BEYOND_SWEEP = ("hard gain", "hard capacity", "hard peak")
 METHODS = {
     method.name: method
     for method in (
-        Method("paper", "direct", (*_BEYOND_DIRECT, "capacity", "peak"), 200_000, 50_000),
-        Method("sweep", "direct", (*_BEYOND_DIRECT, "hard capacity", "hard peak"), 50_000_000),
+        Method("paper", "direct", (*_BEYOND_DIRECT, "gain", "capacity", "peak"), 200_000, 50_000),
+        Method("sweep", "direct", (*_BEYOND_DIRECT, *_BEYOND_SWEEP), 50_000_000),
         Method("banded", "banded", ("custom",), 6_000_000),
         Method("bisection", "convex", ("no expression",), 200_000, 2000),
         Method("newton", "convex", ("no expression",), 200_000, 10_000),
     )
 }
+NETWORK_METHODS = {
+    method.name: method
+    for method in (
+        Method("cutoff", "direct.network", ("beyond cutoff",), 1_000_000),
+        Method("chain", "direct.network", ("beyond chain",), 6_000_000),
+        Method("bisection", "convex.network", ("cones",), 200_000, 500),
+        Method("newton", "convex.network", ("cones",), 200_000, 10_000),
+    )
+}
+#: Every method's name, and whether it uses a solver.
+NAMES = {name: method.uses_solver for name, method in (METHODS | NETWORK_METHODS).items()}
+_MOST_CONES = 1_000_000
 CONVEX = tuple(name for name, method in METHODS.items() if method.uses_solver)
 #: What "auto" tries, fastest first.
-_AUTO = ("sweep", "banded", "newton")
+_AUTO = ("cutoff", "chain", "sweep", "banded", "newton")
+
+
+def methods_for(bracket: Bracket) -> dict[str, Method]:
+    return NETWORK_METHODS if isinstance(bracket, NetworkBracket) else METHODS
 
 
 def features(bracket: Bracket) -> dict[str, str]:
@@ -65,6 +84,11 @@ def features(bracket: Bracket) -> dict[str, str]:
     A limit appears under the field of the grid that it set. "hard" marks a case of something that
     the direct methods otherwise take.
     """
+    if isinstance(bracket, NetworkBracket):
+        found = {"beyond cutoff": beyond_cutoff(bracket), "beyond chain": beyond_chain(bracket)}
+        if (cones := bracket.grid.cones) > _MOST_CONES:
+            found["cones"] = f"{cones:,} cones (its limit is {_MOST_CONES:,})"
+        return {name: reason for name, reason in found.items() if reason}
     grid, g = bracket.grid, bracket.grid.channel
     given = bracket.problem.constraints
     keys: dict[str, list[str]] = {}
@@ -72,16 +96,25 @@ def features(bracket: Bracket) -> dict[str, str]:
         if any(effect.limit is item for item in given):  # and not the goal's own deadline
             keys.setdefault(effect.field, []).append(effect.limit.key)
     found = {field: " or ".join(dict.fromkeys(names)) for field, names in keys.items()}
+    trickles = grid.total > 0 and grid.last_packet > grid.first_usable
     if customs(bracket.problem):
         found["custom"] = "a custom constraint"
     if grid.gain is not None:
         found["gain"] = "fading"
+        if bracket.tariff:
+            found["hard gain"] = "fading for least energy"
+        elif trickles:
+            found["hard gain"] = "fading with packets that arrive during transmission"
+        elif grid.mains:
+            found["hard gain"] = "fading on mains power"
+        elif not isinstance(g, AWGN):
+            found["hard gain"] = "fading over another channel than AWGN"
     if isinstance(g, Modes):
         found["modes"] = "modes"
     if battery := found.get("capacity"):
         if bracket.tariff:
             found["hard capacity"] = f"{battery} for least energy"
-        elif grid.total and grid.last_packet > grid.first_usable:
+        elif trickles:
             found["hard capacity"] = f"{battery} with packets that arrive during transmission"
     if isinstance(bracket.problem.energy, Flow):
         if bracket.deadline == math.inf:
@@ -100,27 +133,31 @@ def features(bracket: Bracket) -> dict[str, str]:
 
 def choose(name: str, solver: str | None, bracket: Bracket) -> list[Method]:
     """The methods to try in turn, or UnsupportedError naming those that would do."""
-    choice(name, "method", ("auto", *METHODS))
+    choice(name, "method", ("auto", *NAMES))
     if solver is not None and not isinstance(solver, str):
         raise InvalidProblemError(f"solver must be a name such as 'CLARABEL', not {solver!r}")
-    names = [name]
+    names, table = [name], methods_for(bracket)
     if name == "auto":  # whoever names a solver wants it used
-        names = [other for other in _AUTO if METHODS[other].uses_solver or not solver]
-    if able := [METHODS[other] for other in names if not METHODS[other].obstacle(bracket)]:
-        return able[:1] if able[0].route == "direct" else able  # no method is more exact than that
-    reason = METHODS[name := names[-1]].obstacle(bracket)
-    others = {other: method.obstacle(bracket) for other, method in METHODS.items()}
+        names = [other for other in _AUTO if other in table and (NAMES[other] or not solver)]
+    if able := [table[x] for x in names if x in table and not table[x].obstacle(bracket)]:
+        # No method is more exact than the sweep, unless a kink or a deep fade defeats it.
+        grid = bracket.grid
+        exact = able[0].route == "direct" and grid.gain is None and not is_own(grid.channel)
+        return able[:1] if exact else able
+    others = {other: method.obstacle(bracket) for other, method in table.items()}
+    reason = others.get(name := names[-1], "a single link" if table is METHODS else "a network")
     if takers := [repr(other) for other, why in others.items() if not why]:
         advice = f"use method {' or '.join(takers)}"
     else:
-        rival = _AUTO[-2] if name in CONVEX else _AUTO[-1]
+        rival = list(table)[-3] if name in CONVEX else _AUTO[-1]
         advice = f"no method covers this problem, as {rival!r} cannot take {others[rival]}"
     raise UnsupportedError(f"method {name!r} cannot take {reason}; {advice}")
 
 
 def searching_method(bracket: Bracket, solver: str | None) -> str:
     """What "auto" means when there must be a search on T to show."""
-    return "newton" if solver or METHODS["banded"].obstacle(bracket) else "banded"
+    banded = methods_for(bracket).get("banded")
+    return "newton" if solver or banded is None or banded.obstacle(bracket) else "banded"
 
 
 def tolerance(value: float, name: str = "rtol") -> float:

@@ -124,6 +124,6 @@ def test_a_faulty_direct_method_is_caught(monkeypatch, slower):
     wrong = (
         cs.Schedule([0, 20], [0.0025]) if slower else cs.Schedule(best.times, best.powers * 1.01)
     )
-    monkeypatch.setattr("convexsched.methods.direct.sweep.sweep", lambda grid: wrong)
+    monkeypatch.setattr("convexsched.methods.direct.sweep.sweep", lambda grid: (wrong, None))
     with pytest.raises(cs.NumericalError):
         cs.solve(FIG9, "sweep")

@@ -5,18 +5,20 @@ from functools import cache
 from typing import Any
 
 from numba import njit
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
-from convexsched.methods.direct import loops
+from convexsched.methods.direct import heap, levels, loops
 
 # Compiled code meets only AWGN. Overloads, unlike function arguments, leave it cacheable.
 overload(loops.rate_at, strict=False)(lambda channel, power: loops.awgn_rate)
 overload(loops.power_for, strict=False)(lambda channel, rate: loops.awgn_power)
+for helper in (heap.place, heap.remove, levels.flatten):
+    register_jitable(error_model="numpy")(helper)
 
 
 @cache
-def compiled(loop: Callable[..., tuple[int, int]]) -> Callable[..., tuple[int, int]]:
-    def run(*arguments: Any) -> tuple[int, int]:
+def compiled(loop: Callable[..., Any]) -> Callable[..., Any]:
+    def run(*arguments: Any) -> Any:
         try:
             return cached(*arguments)
         except Exception:  # a damaged cache file can raise anything as it is unpickled

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from convexsched.methods.direct import sweep
 from convexsched.methods.direct.paper import paper, paper_by_deadline
 from convexsched.methods.job import Job, Outcome
+from convexsched.model.schedule import Schedule
 from convexsched.proof.infeasibility import rule_out_deadlines, rule_out_forever
 from convexsched.proof.multipliers import from_schedule
 
@@ -19,18 +20,25 @@ def prepare(job: Job) -> Callable[[Job], Outcome]:
 def _run(job: Job) -> Outcome:
     bracket, outcome = job.bracket, {}
     open_ended = bracket.deadline == math.inf
+    schedule: Schedule | None
+    found = None
     # With no battery limit, the evenest way to send the most by a deadline also draws the least.
     if job.method == "sweep":
-        schedule = (sweep.sweep if open_ended else sweep.sweep_by_deadline)(bracket.trimmed)
+        schedule, found = sweep.sweep(bracket.trimmed)
     elif open_ended:
         schedule, outcome["steps"] = paper(bracket.grid)
     else:
         schedule = paper_by_deadline(bracket.grid)
-    if not bracket.offer(schedule):  # then its multipliers may show that none can finish
-        found = from_schedule(bracket.replay(schedule), bracket.grid, schedule.times[-1])
+    if schedule is None or not bracket.offer(schedule):  # multipliers may show that none can do
+        if found is None:
+            assert schedule is not None
+            found = from_schedule(bracket.replay(schedule), bracket.grid, schedule.times[-1])
         rule_out = rule_out_forever if open_ended else rule_out_deadlines
         rule_out(bracket.problem, bracket.trimmed, found)
-    bracket.prove_from(bracket.run, bracket.value)
+    if found is None:
+        bracket.prove_from(bracket.run, bracket.value)
+    else:
+        bracket.prove(found)
     if bracket.run is None or not bracket.gap <= job.rtol:
         raise job.failure("Double precision cannot resolve this problem so finely")
     return outcome

@@ -1,54 +1,43 @@
 """The exact linear-time method: run a loop over the grid, then solve for the last segment."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from convexsched.methods.direct import loops
+from convexsched.methods.direct import loops, waterfilling
 from convexsched.methods.direct.finish import even_finish
+from convexsched.methods.direct.running import call, compiles
 from convexsched.model.channels import AWGN
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import EPS, Array, from_zero
+from convexsched.model.numerics import EPS, from_zero
 from convexsched.model.schedule import Schedule, merged
+from convexsched.proof.duality import Multipliers
 
-#: Below this many intervals the interpreter is done before Numba has been imported.
-COMPILE_FROM = 100_000
+Proposal = tuple[Schedule | None, Multipliers | None]
 
 
-def sweep(grid: Grid) -> Schedule:
-    """The schedule that finishes soonest, on a trimmed grid.
+def sweep(grid: Grid) -> Proposal:
+    """The best schedule on a trimmed grid, and its multipliers if it takes more to find them.
 
-    If the battery is too small for any to finish, it is one that sends nearly the most there is.
+    On a grid that is cut at a deadline it sends most, and otherwise it finishes soonest. If none
+    can finish, there is no schedule, or one that sends nearly the most there is.
     """
-    return _run(grid, grid.last_packet, _compiles(grid))
-
-
-def sweep_by_deadline(grid: Grid) -> Schedule:
-    """The schedule that sends most on a trimmed grid that is cut at a deadline."""
-    return _run(grid, len(grid), _compiles(grid))
+    return _propose(grid, compiles(grid))
 
 
 def prepare(grid: Grid) -> None:
-    """Load the compiled loop if this grid will use it, so that a timing can leave that out."""
-    if _compiles(grid):
-        one = np.ones(1)
-        trifle = replace(
-            grid, edges=from_zero(one), harvest=one, harvested=one, packets=one, arrived=one
-        )
-        _run(trifle, 1, True)
+    """Load the compiled loops if this grid will use them, so that a timing can leave that out."""
+    if compiles(grid):
+        _propose(replace(grid.part(0, 1), edges=np.arange(2.0)), True)
 
 
-def _compiles(grid: Grid) -> bool:
-    if len(grid) < COMPILE_FROM or not isinstance(grid.channel, AWGN):
-        return False
-    try:
-        import convexsched.methods.direct.compiled  # noqa: F401
-    except ImportError:  # the fast extra is not installed
-        return False
-    return True
+def _propose(grid: Grid, fast: bool) -> Proposal:
+    timed = grid.end[-1] == math.inf
+    if grid.gain is not None:
+        return (waterfilling.soonest if timed else waterfilling.by_deadline)(grid, fast)
+    return _run(grid, grid.last_packet if timed else len(grid), fast), None
 
 
 def _run(grid: Grid, roofed: int, fast: bool) -> Schedule:
@@ -62,10 +51,10 @@ def _run(grid: Grid, roofed: int, fast: bool) -> Schedule:
     if grid.capacity < math.inf:
         lower = (np.zeros(size), np.zeros(size))
         limits: tuple[Any, ...] = (grid.capacity, enough, grid.peak, channel, stack, lower)
-        top, k = _call(loops.taut_string_loop, grid, limits, fast)
+        top, k = call(loops.taut_string_loop, fast, grid.end, grid.harvested, *limits)
     else:
         limits = (grid.arrived, roofed, enough, grid.peak, channel, stack)
-        top, k = _call(loops.sweep_loop, grid, limits, fast)
+        top, k = call(loops.sweep_loop, fast, grid.end, grid.harvested, *limits)
 
     if k < len(grid):
         start, energy = float(time[top]), float(grid.harvested[k] - used[top])
@@ -73,7 +62,7 @@ def _run(grid: Grid, roofed: int, fast: bool) -> Schedule:
         if start == grid.start[grid.last_packet]:  # rounding in the total could swallow a small one
             bits = max(bits, float(grid.packets[grid.last_packet]))
         within = (float(grid.start[k]), float(grid.end[k]))
-        if within[1] == math.inf and energy * g.slope(0.0) <= bits:
+        if within[1] == math.inf and energy * g.slope(0.0) < bits:
             end = within[0] + 1e12 * energy * g.slope(0.0) / g.rate(energy / (within[0] or 1.0))
             finish = end, energy / (end - start)
         else:
@@ -88,21 +77,3 @@ def _run(grid: Grid, roofed: int, fast: bool) -> Schedule:
     if times[0] > 0:
         times, powers = from_zero(times), from_zero(powers)
     return merged(times, powers)
-
-
-def _call(
-    loop: Callable[..., tuple[int, int]], grid: Grid, limits: tuple[Any, ...], fast: bool
-) -> tuple[int, int]:
-    arguments = (grid.end, grid.harvested, *limits)
-    if not fast:
-        return loop(*map(_viewed, arguments))
-    from convexsched.methods.direct.compiled import compiled
-
-    return compiled(loop)(*arguments)
-
-
-def _viewed(argument: Array | Any) -> Any:
-    """Arrays as memoryviews, whose items are Python floats: several times faster to loop on."""
-    if isinstance(argument, tuple):
-        return tuple(map(_viewed, argument))
-    return argument.data if isinstance(argument, np.ndarray) else argument

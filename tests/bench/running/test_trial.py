@@ -17,7 +17,7 @@ import pathlib, sys
 from convexsched.bench.suite.plan import tasks
 from convexsched.bench.suite.read import load_suite
 from convexsched.bench.running.trial import run_trial
-from convexsched.methods.direct.sweep import COMPILE_FROM
+from convexsched.methods.direct.running import COMPILE_FROM
 
 def loaded():
     found = set(sys.modules)

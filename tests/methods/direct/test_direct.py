@@ -11,7 +11,6 @@ from scipy.optimize import isotonic_regression
 
 import convexsched as cs
 from convexsched.bench.generators import poisson, rising
-from convexsched.methods.direct import sweep
 
 both = pytest.mark.parametrize("method", ["paper", "sweep"])
 
@@ -118,7 +117,7 @@ def test_a_very_short_last_segment_at_the_peak_sends_no_more_than_there_is():
 def test_compiled_and_interpreted_loops_agree(problem, monkeypatch):
     pytest.importorskip("numba")
     interpreted = cs.solve(problem, "sweep").schedule
-    monkeypatch.setattr(sweep, "COMPILE_FROM", 0)
+    monkeypatch.setattr("convexsched.methods.direct.running.COMPILE_FROM", 0)
     compiled = cs.solve(problem, "sweep").schedule
     assert compiled.times == pytest.approx(interpreted.times, rel=1e-13)
     assert compiled.powers == pytest.approx(interpreted.powers, rel=1e-13)

@@ -21,11 +21,13 @@ notebooks: .venv/with-notebooks
 
 bench: .venv/with-fast
 	$(BIN)/convexsched solve paper-fig9 --plot docs/fig9.png
+	$(BIN)/convexsched size solar-sensor --curve --deadline "14 d" --plot docs/sensor-curve.png
 	$(BIN)/python benchmarks/publish.py
 
 speed: .venv/with-fast
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/banded.py
+	$(BIN)/python benchmarks/sizing.py
 	$(BIN)/python benchmarks/online.py
 	$(BIN)/python benchmarks/loading.py
 

@@ -27,10 +27,12 @@ from convexsched.model.problem import Limit, Problem
 from convexsched.model.schedule import Schedule
 from convexsched.model.tunnels import Tunnels
 from convexsched.online import Simulation, simulate
-from convexsched.plots import plot_convergence, plot_schedule, plot_simulation
+from convexsched.plots import plot_convergence, plot_schedule, plot_simulation, plot_sizing
 from convexsched.proof.certificate import Certificate
 from convexsched.tasks.compare import Comparison, compare
 from convexsched.tasks.results import LeastEnergy, Result, Throughput
+from convexsched.tasks.sizing.api import sizing_curve, smallest
+from convexsched.tasks.sizing.results import Size, SizingCurve
 from convexsched.tasks.solve import max_throughput, min_energy, solve
 from convexsched.tasks.verify import Report, verify
 from convexsched.version import VERSION
@@ -68,6 +70,8 @@ __all__ = [
     "Result",
     "Schedule",
     "Simulation",
+    "Size",
+    "SizingCurve",
     "StorageEfficiency",
     "Throughput",
     "Tunnels",
@@ -79,11 +83,14 @@ __all__ = [
     "plot_convergence",
     "plot_schedule",
     "plot_simulation",
+    "plot_sizing",
     "read_schedule",
     "read_series",
     "read_trace",
     "run_suite",
     "simulate",
+    "sizing_curve",
+    "smallest",
     "solve",
     "verify",
     "write_schedule",

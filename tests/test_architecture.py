@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -41,10 +42,17 @@ LAYERS = {
         {"tables"},
         {"traces"},
         {"inline"},
+        {"parts"},
+        {"networks", "network_schedules"},
         {"problems", "schedules"},
     ],
     "bench": [{"markup", "generators"}, {"rows"}, {"suite"}, {"running", "report"}, {"api"}],
-    "tasks": [{"arguments", "results"}, {"solve"}, {"verify", "compare", "program", "sizing"}],
+    "tasks": [
+        {"arguments", "results"},
+        {"networks"},
+        {"solve"},
+        {"verify", "compare", "program", "sizing", "region"},
+    ],
 }
 MODULES = sorted(path.relative_to(ROOT) for path in ROOT.rglob("*.py"))
 modules = pytest.mark.parametrize("module", MODULES, ids=str)
@@ -79,6 +87,17 @@ def test_imports_point_down_so_that_the_routes_never_meet(module):
                 continue
             other = path[depth] if path[depth:] and path[depth] in level else "__init__"
             assert other == own[depth] or level[other] < level[own[depth]], ".".join(path)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    names = {module.with_suffix("").parts: module for module in MODULES}
+    names = {parts[:-1] if parts[-1] == "__init__" else parts: x for parts, x in names.items()}
+
+    def named(path):  # the last part of a path may be a name inside the module
+        return tuple(path) if tuple(path) in names else tuple(path[:-1])
+
+    graph = {name: set(map(named, imports(module))) for name, module in names.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(names)
 
 
 def private(name):

@@ -3,5 +3,6 @@
 from convexsched.plots.convergence import plot_convergence
 from convexsched.plots.schedule import plot_schedule
 from convexsched.plots.simulation import plot_simulation
+from convexsched.plots.sizing import plot_sizing
 
-__all__ = ["plot_convergence", "plot_schedule", "plot_simulation"]
+__all__ = ["plot_convergence", "plot_schedule", "plot_simulation", "plot_sizing"]

@@ -143,9 +143,15 @@ def completion(run: Replay, grid: Grid, tolerance: float) -> tuple[float, float]
 def check(run: Replay, grid: Grid, tolerance: float) -> tuple[float, list[Violation]]:
     """The completion time and the violations of a schedule that must deliver every bit."""
     found = broken_rules(run, tolerance, grid.last_packet if grid.total else 0)
+    finish, unsent = unfinished(run, grid, tolerance)
+    return finish, found + unsent
+
+
+def unfinished(run: Replay, grid: Grid, tolerance: float) -> tuple[float, list[Violation]]:
+    """The completion time, or else inf and the violation that bits are left."""
     finish, unsent = completion(run, grid, tolerance)
-    if finish == math.inf:
-        end = float(run.schedule.times[-1])
-        message = f"it ends at {si(end, 's', 10)} with {si(unsent, 'bit')} unsent"
-        found.append(Violation("completion", end, unsent, message))
-    return finish, found
+    if finish < math.inf:
+        return finish, []
+    end = float(run.schedule.times[-1])
+    message = f"it ends at {si(end, 's', 10)} with {si(unsent, 'bit')} unsent"
+    return finish, [Violation("completion", end, unsent, message)]

@@ -56,13 +56,13 @@ class Bracket(ABC):
             math.inf if deadline is None else positive(deadline, "deadline", or_zero=True)
         )
         self.grid = self._build_grid()
-        self.trimmed = self.grid if self.idle else self.grid.trimmed()
+        self.trimmed = self.grid if self.idle else self._trimmed()
         self.value, self.bound = (0.0 if self.maximises else math.inf), self._plain_bound()
         self.run: Replay | None = None  #: the schedule that reaches the value
         self.multipliers: Multipliers | None = None  #: what proves the bound
         self.violations: list[Violation] = []  #: why the last schedule was turned down
         self.custom: Evidence | None = None  #: what is known under custom constraints, if any
-        if customs(problem):
+        if isinstance(problem, Problem) and customs(problem):
             from convexsched.proof.custom import evidence
 
             self.custom = evidence.Evidence(self)
@@ -103,6 +103,10 @@ class Bracket(ABC):
             return value >= other * (1 - within)
         return value <= (other + within * (other - self.origin) if within else other)
 
+    def silence(self) -> Schedule:
+        """The schedule of no length."""
+        return Schedule([0.0], [])
+
     def replay(self, schedule: Schedule) -> Replay:
         if self.deadline < math.inf:
             schedule = until(schedule, self.deadline)
@@ -141,6 +145,9 @@ class Bracket(ABC):
             end = value if self.deadline == math.inf else self.deadline
             found = from_schedule(run, self.grid, end)
             self.prove(at_tariff(self.trimmed, found) if self.tariff else found)
+
+    def _trimmed(self) -> Grid:
+        return self.grid.trimmed()
 
     @abstractmethod
     def _build_grid(self) -> Grid: ...

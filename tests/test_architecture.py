@@ -26,7 +26,7 @@ LAYERS = {
         {"__main__"},
     ],
     "methods": [
-        {"job", "bursts", "horizons"},
+        {"job", "bursts", "duty", "horizons"},
         {"repair"},
         {"point"},
         {"polish"},

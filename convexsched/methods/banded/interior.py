@@ -1,19 +1,20 @@
 """Mehrotra's predictor and corrector on a `Program`."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from convexsched.methods.banded.normal import factor
-from convexsched.methods.banded.program import Linearisation, Program
-from convexsched.methods.point import Aim, Point
-from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, dot
+from convexsched.methods.banded.program import Program
+from convexsched.methods.point import Point
+from convexsched.model.numerics import EPS, Array, dot
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 30  # iterations without a new least error
 _GIVE = 1e-3
+_EMPHASIS = 30.0
 
 
 @dataclass(frozen=True)
@@ -25,160 +26,202 @@ class Pace:
     separate: bool  #: whether the primal and the dual step may differ in length
 
 
-#: A solve that stalls starts again at the next pace.
-_PACES = (Pace(0.99, 1e-3, True), Pace(0.9, 0.03, True), Pace(0.7, 0.3, False))
-
-#: At the soonest deadline that can be met, least energy may have no finite multipliers. Bits are
-#: then allowed to be late, at ever higher cost, which keeps the multipliers bounded.
-_EXCHANGE_RATES = (1e-4, 1e-6, 1e-7, 1e-8)
-
-
-def refinements(
-    grid: Grid, aim: Aim, accuracy: float, tariff: float
-) -> Iterator[tuple[Point | None, str]]:
-    """A point whose relative error is below ``accuracy``, and then ever finer ones."""
-    tries = [(pace, tariff) for pace in _PACES]
-    if aim == "energy":
-        tries[1:1] = [(_PACES[0], share) for share in _EXCHANGE_RATES]
-    for pace, tariff in tries:
-        # Overflow ends a solve as a stall, and a stalled point is checked like any other.
-        with np.errstate(all="ignore"):
-            iterate = Iterate(program := Program(grid, aim, tariff), pace)
-        errors, target = iterate.errors(), accuracy
-        while 1e-17 < target < np.inf:
-            with np.errstate(all="ignore"):
-                error = next((error for error in errors if error <= target), np.inf)
-                point = program.point(iterate.slack, iterate.prices)
-            status = "optimal" if error <= target else "stalled"
-            yield (point if np.isfinite(point.drawn).all() else None), status
-            target = error / 30
-
-
 class Iterate:
     """A point inside the bounds, which need not yet meet the balances.
 
-    The rows of ``slack`` are the unknowns (the radio's, the stores, the wastes) and then their
-    distances from the upper bounds, which the wastes do not have. ``dual`` has a multiplier for
-    each, and ``prices`` one for each balance.
+    The rows of ``slack`` are the unknowns (the radio's, the stores, the wastes) and then the
+    distances of the bounded ones from their upper bounds. ``dual`` has a multiplier for each.
     """
 
     def __init__(self, program: Program, pace: Pace) -> None:
         self.program, self.pace = program, pace
-        bounded, balances = len(program.upper), len(program.supply)
-        self.radio, self.store = slice(program.radios), slice(program.radios, bounded)
-        self.waste, self.bounded = slice(bounded, bounded + balances), slice(bounded)
-        self.unknown, self.distance = slice(bounded + balances), slice(bounded + balances, None)
+        stop, balances, choices = len(program.start), len(program.supply), program.radio.choices
+        self.radio, self.store = slice(program.radios), slice(program.radios, stop)
+        self.choices, self.bounded = slice(choices), slice(choices, stop)
+        self.waste, self.unknown = slice(stop, stop + balances), slice(stop + balances)
+        self.distance = slice(stop + balances, None)
 
-        self.prices = np.ones_like(program.supply)
-        self.slack = np.vstack((program.start, self.prices, program.upper - program.start))
-        model = program.linearise(program.start[self.radio], self.prices)
-        unspent = program.supply - self._balances(model.taken, self.slack)
+        distances = program.upper - program.start[self.bounded]
+        distances = np.maximum(distances, EPS * program.upper)
+        self.slack = np.vstack((program.start, np.ones_like(program.supply), distances))
+        taken, self.size = program.linearise(program.start[self.radio])
+        unspent = program.supply - self._balances(taken, self.slack)
         self.slack[self.waste] += np.maximum(unspent, 0.0)
-        self.dual = 1 / self.slack
-        self.iterations = 0
+        self.dual = (program.tariff or 1.0) / self.slack
+        #: A waste costs nothing, so its multiplier is its balance's price.
+        self.prices = self.dual[self.waste]
+        self.error = self._first = self._least = math.inf
+        self._steps = self._steps_at_least = 0
+        # Fresh arrays of this size would cost more in page faults than their arithmetic does.
+        self._ease, self._move, self._pull = np.empty((3, *self.slack.shape))
+        self._descent, self._charged = np.empty((2, *self.slack[self.unknown].shape))
 
-    def errors(self) -> Iterator[float]:
-        """Yield the relative error and take a step, for as long as steps lead anywhere."""
-        first, least, since = np.nan, np.inf, 0
-        for self.iterations in range(_MOST_ITERATIONS):
-            # The waste's own multiplier stands in for the price, as it is always positive.
-            model = self.program.linearise(self.slack[self.radio], self.dual[self.waste])
-            residual = self.program.supply - self._balances(model.taken, self.slack)
-            gap, off = dot(self.slack, self.dual), np.abs(residual)
-            imbalance = float(off.sum()) / off.size
-            priced = dot(off, np.abs(self.prices))
-            error = (gap + priced) / model.size + imbalance
-            first = error if self.iterations == 0 else first
-            least, since = (error, 0) if error < least else (least, since + 1)
-            if since > _PATIENCE or not error < 1e9 * min(first, 1e3 * least):
-                return
-            yield error
-            self._step(
-                model, residual, gap, imbalance, self.pace.lag * max(imbalance * model.size, priced)
-            )
+    def reach(self, accuracy: float) -> bool:
+        """Step on until the relative error is below ``accuracy``. False if that stalls."""
+        with np.errstate(all="ignore"):  # overflow ends a solve as a stall
+            while True:
+                residual, gap, imbalance, priced = self._measure()
+                self.error = error = float(np.divide(gap + priced, self.size)) + imbalance
+                if error <= accuracy or self._stalled():
+                    return error <= accuracy
+                self._step(residual, gap, imbalance, max(imbalance * self.size, priced))
+                self._steps += 1
 
-    def _step(
-        self, model: Linearisation, residual: Array, gap: float, imbalance: float, least_gap: float
-    ) -> None:
-        slack, dual, radio, pace = self.slack, self.dual, self.radio, self.pace
-        descent = self._charges(model, -self.prices)
-        descent[radio] -= model.gradient
+    def point(self, accuracy: float) -> Point | None:
+        with np.errstate(all="ignore"):
+            point = self.program.point(self.slack, self.prices, accuracy)
+        return point if np.isfinite(point.drawn).all() else None
+
+    def _measure(self) -> tuple[Array, float, float, float]:
+        """The balances' residuals, the gap, and the residuals' mean size and their whole price."""
+        slack = self.slack
+        taken, self.size = self.program.linearise(slack[self.radio])
+        residual = self.program.supply - self._balances(taken, slack)
+        # A battery may hold 1e12 times what is spent, and its rounding is no error.
+        off = np.abs(residual)
+        off *= off > 8 * EPS * (slack[self.store] + slack[self.waste])
+        return residual, dot(slack, self.dual), float(off.sum()) / off.size, dot(off, self.prices)
+
+    def _stalled(self) -> bool:
+        if not self._steps:
+            self._first = self.error
+        if self.error < self._least:
+            self._least, self._steps_at_least = self.error, self._steps
+        tired = self._steps >= min(self._steps_at_least + _PATIENCE, _MOST_ITERATIONS)
+        return tired or not self.error < 1e9 * min(self._first, 1e3 * self._least)
+
+    def _step(self, residual: Array, gap: float, imbalance: float, unmet: float) -> None:
+        slack, dual, pace, slopes = self.slack, self.dual, self.pace, self.program.slopes
+        descent = self._charges(slopes.jacobian, -self.prices, self._descent)
+        descent[self.radio] -= slopes.gradient
         descent[self.store, -1] += self.program.reward
-
-        # Newton's method on price / g' = w converges from afar, where price = w g' would crawl.
-        price = model.earning - descent[radio] - dual[radio] + dual[self.distance][radio]
-        stiffness = dual / slack
-        ease = stiffness[self.unknown]
-        ease[self.bounded] += stiffness[self.distance]
-        ease[radio] += model.bend * np.maximum(price, 0.1 * model.earning)
-        ease[self.store] += _damping(slack.shape[1]) * (
-            dual[self.waste] + (self.program.tariff or 1e-2)
-        )
-        np.reciprocal(ease, out=ease)
-        # A balance with no interior, as in an outage before a deadline, would drive its price to
-        # infinity if it were met much sooner than the others.
-        give = ease[self.waste] + _GIVE * imbalance / dual[self.waste]
-        solve = factor(model.jacobian, ease[radio], ease[self.store], give)
-
-        def direction(force: Array) -> tuple[Array, Array]:
-            """The slacks' change as a share of themselves, and the prices' change."""
-            move = np.empty_like(slack)
-            step = np.multiply(force, ease, out=move[self.unknown])
-            taken = np.einsum("brn,rn->bn", model.jacobian, step[radio])
-            change = solve(self._balances(taken, step) - residual)
-            charged = self._charges(model, change)
-            charged *= ease
-            step -= charged
-            np.negative(step[self.bounded], out=move[self.distance])
-            move /= slack
-            return move, change
+        direction = self._newton(descent, residual, imbalance)
 
         # The predictor aims at a gap of zero. Each multiplier then changes by the share -1 - move.
-        move, _ = direction(descent)
+        move = direction(descent)
         primal, dual_step = _longest(move.min(), 1.0), _longest(-1 - move.max(), 1.0)
-        first_order = slack * dual
-        first_order *= move
-        move *= first_order
-        linear, square = float(first_order.sum()), float(move.sum())
+        pull = np.multiply(slack, dual, out=self._pull)
+        pull *= move
+        linear, square = float(pull.sum()), dot(pull, move)
         after = (1 - dual_step) * (gap + primal * linear) - dual_step * (linear + primal * square)
-        target = max(min(max(after / gap, 0.0), 1.0) ** 3 * gap, min(gap / 2, least_gap))
+        target = max(min(max(after / gap, 0.0), 1.0) ** 3 * gap, min(gap / 2, pace.lag * unmet))
 
-        # The corrector aims at that target, and makes up for the predictor's second-order term.
-        pull = move
-        pull += first_order
-        pull += target / slack.size
+        # The corrector aims at that target, and makes up for the predictor's second-order term. All
+        # of that term, after a short predictor, would send the next steps round in a circle.
+        move += 1
+        pull *= move
+        if (trusted := 2 * math.sqrt(primal * dual_step)) < 1:
+            pull *= trusted
+        self._share_out(target, pull)
         pull /= slack
         descent += pull[self.unknown]
         descent[self.bounded] -= pull[self.distance]
-        move, change = direction(descent)
+        move = direction(descent)
         shift = pull
         shift /= dual
         shift -= move
-        shift -= 1
-        primal, dual_step = _longest(move.min(), pace.reach), _longest(shift.min(), pace.reach)
+        primal, dual_step = _longest(move.min(), pace.reach), _longest(shift.min() - 1, pace.reach)
         if not pace.separate:
             primal = dual_step = min(primal, dual_step)
-        for values, share, length in ((slack, move, primal), (dual, shift, dual_step)):
-            share *= length
-            share += 1
-            values *= share
-        self.prices += dual_step * change
+        move *= primal
+        move += 1
+        slack *= move
+        shift *= dual_step
+        shift += 1 - dual_step
+        dual *= shift
+
+    def _share_out(self, target: float, products: Array) -> None:
+        """Add to each product of a slack and its multiplier its part of the gap to aim at.
+
+        A share of the time jumps from none to all as a price passes its threshold. With equal
+        parts, a step must stop at each of the thousands that lie on its way. So a share that is in
+        mid-jump gets a part in proportion to what it moves, which widens its threshold.
+        """
+        switches = self.program.radio.switches
+        shares, slopes = self.slack[switches], self.program.slopes.jacobian[0, switches]
+        if not len(shares):
+            products += target / products.size
+            return
+        if self.program.radio.choices:
+            moved = np.abs(slopes - np.einsum("rn,rn->n", slopes, shares))
+            moved *= shares
+            ends = [products[switches]]
+        else:
+            moved = np.abs(slopes) * shares * self.slack[self.distance][switches]
+            ends = [products[switches], products[self.distance][switches]]
+        total = float(moved.sum())
+        weight = _EMPHASIS / max(total / moved.shape[1], 1.0)
+        part = target / (products.size + len(ends) * weight * total)
+        products += part
+        moved *= weight * part
+        for rows in ends:
+            rows += moved
+
+    def _newton(
+        self, descent: Array, residual: Array, imbalance: float
+    ) -> Callable[[Array], Array]:
+        """The function from the force on each unknown to each slack's relative change."""
+        slack, radio, choices, program = self.slack, self.radio, self.choices, self.program
+        ease, jacobian = self._inverse_hessian(descent), program.slopes.jacobian
+        if choosing := program.radio.choices:
+            # The choices add up to one, so each moves against their mean, weighted by its ease.
+            weights = ease[choices] / ease[choices].sum(axis=0)
+            jacobian = jacobian.copy()
+            jacobian[:, choices] -= np.einsum("brn,rn->bn", jacobian[:, choices], weights)[:, None]
+        # A balance with no interior, as in an outage before a deadline, would drive its price to
+        # infinity if it were met much sooner than the others.
+        give = ease[self.waste] + _GIVE * imbalance / self.prices
+        solve = factor(jacobian, ease[radio], ease[self.store], give, program.retained)
+
+        def direction(force: Array) -> Array:
+            if choosing:
+                force[choices] -= np.einsum("rn,rn->n", force[choices], weights)
+            move = self._move
+            step = np.multiply(force, ease, out=move[self.unknown])
+            unmet = self._balances(np.einsum("brn,rn->bn", jacobian, step[radio]), step)
+            unmet -= residual
+            charged = self._charges(jacobian, solve(unmet), self._charged)
+            charged *= ease
+            step -= charged
+            if choosing:  # a large ease magnifies the rounding of that mean
+                step[choices] -= weights * step[choices].sum(axis=0)
+            np.negative(step[self.bounded], out=move[self.distance])
+            move /= slack
+            return move
+
+        return direction
+
+    def _inverse_hessian(self, descent: Array) -> Array:
+        slack, dual, radio, program = self.slack, self.dual, self.radio, self.program
+        stiffness = np.divide(dual, slack, out=self._ease)
+        hessian = stiffness[self.unknown]
+        hessian[self.bounded] += stiffness[self.distance]
+        if not program.radio.choices:
+            # Newton's method on price / g' = w converges from afar, where price = w g' would crawl.
+            earning = program.slopes.sending * (self.prices[-1] if program.has_queue else 1.0)
+            price = earning - descent[radio] - dual[radio] + dual[self.distance][radio]
+            hessian[radio] += program.slopes.bend * np.maximum(price, 0.1 * earning)
+        # A store that is far larger than all that the radio takes must stay free to move.
+        size = slack.shape[1]
+        least = (program.tariff or 1e-2) * size**2 / (size**2 + np.square(slack[self.store]))
+        hessian[self.store] += _damping(size) * (self.prices + least)
+        return np.reciprocal(hessian, out=hessian)
 
     def _balances(self, taken: Array, unknowns: Array) -> Array:
         """The left side of each balance, given what the radio takes."""
-        store = unknowns[self.store]
+        store, retained = unknowns[self.store], self.program.retained
         total = store.copy()
-        total[:, 1:] -= store[:, :-1]
+        total[:, 1:] -= store[:, :-1] if retained is None else retained * store[:, :-1]
         total += taken
         total += unknowns[self.waste]
         return total
 
-    def _charges(self, model: Linearisation, prices: Array) -> Array:
-        """What the balances charge for each unknown at these prices."""
-        charges = np.empty((self.waste.stop, prices.shape[1]))
-        np.einsum("brn,bn->rn", model.jacobian, prices, out=charges[self.radio])
+    def _charges(self, jacobian: Array, prices: Array, charges: Array) -> Array:
+        """Fill in what the balances charge for each unknown at these prices."""
+        retained = self.program.retained
+        np.einsum("brn,bn->rn", jacobian, prices, out=charges[self.radio])
         charges[self.store] = charges[self.waste] = prices
-        charges[self.store, :-1] -= prices[:, 1:]
+        charges[self.store, :-1] -= prices[:, 1:] if retained is None else retained * prices[:, 1:]
         return charges
 
 

@@ -15,35 +15,42 @@ from convexsched.model.numerics import Array
 _BOOSTS = (0.0, 1e-14, 1e-11, 1e-7)
 
 
-def factor(jacobian: Array, radio: Array, store: Array, waste: Array) -> Callable[[Array], Array]:
-    """The function that solves them, given the inverse Hessian of each kind of unknown."""
+def factor(
+    jacobian: Array, radio: Array, store: Array, waste: Array, retained: Array | None
+) -> Callable[[Array], Array]:
+    """The function that solves them, given the inverse Hessian of each kind of unknown.
+
+    ``retained`` is the share of each store that reaches the next interval, if any leaks.
+    """
     weighted = jacobian * radio
     diagonal = np.einsum("brn,brn->bn", weighted, jacobian)
     diagonal += waste
     diagonal += store
-    diagonal[:, 1:] += store[:, :-1]
+    link = store[:, :-1] if retained is None else retained * store[:, :-1]
+    diagonal[:, 1:] += link if retained is None else retained * link
     if len(jacobian) == 1:
-        return _tridiagonal(diagonal[0], store[0])
-    return _pentadiagonal(diagonal, np.einsum("rn,rn->n", weighted[0], jacobian[1]), store)
+        return _tridiagonal(diagonal[0], link[0])
+    return _pentadiagonal(diagonal, np.einsum("rn,rn->n", weighted[0], jacobian[1]), link)
 
 
-def _tridiagonal(diagonal: Array, store: Array) -> Callable[[Array], Array]:
+def _tridiagonal(diagonal: Array, link: Array) -> Callable[[Array], Array]:
     if len(diagonal) == 1:  # SciPy refuses an empty subdiagonal
         return lambda right: right / diagonal
     for boost in _BOOSTS:
-        pivots, below, failed = lapack.dpttrf(diagonal * (1 + boost), -store[:-1], 1, 1)
+        pivots, below, failed = lapack.dpttrf(diagonal * (1 + boost), -link, 1, 1)
         if not failed:
             break
     return lambda right: lapack.dpttrs(pivots, below, right[0], 1)[0][None]
 
 
-def _pentadiagonal(diagonal: Array, across: Array, store: Array) -> Callable[[Array], Array]:
+def _pentadiagonal(diagonal: Array, across: Array, link: Array) -> Callable[[Array], Array]:
     for boost in _BOOSTS:
         band = np.empty((len(across), 2, 3))
         band[:, 0, 1], band[:, 1, 1] = across, 0.0
+        band[-1, :, 2] = 0.0
         for balance in (0, 1):
             np.multiply(diagonal[balance], 1 + boost, out=band[:, balance, 0])
-            np.negative(store[balance], out=band[:, balance, 2])
+            np.negative(link[balance], out=band[:-1, balance, 2])
         cholesky, failed = lapack.dpbtrf(band.reshape(-1, 3).T, lower=1, overwrite_ab=1)
         if not failed:
             break

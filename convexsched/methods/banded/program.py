@@ -1,20 +1,21 @@
 """The program at a fixed horizon, as two balances of one form.
 
 In every interval, what the radio takes from a balance, plus what is wasted, plus the rise of its
-store, equals its supply. For energy the store is the battery, and the waste is spill. For data the
-store is the bits sent ahead of what is due, the radio adds to it, and the waste is unused capacity.
-The multipliers of the two balances are the certificate's λ and w.
+store, equals its supply. For energy the store is the battery above the load's reserve, and the
+waste is spill. For data the store is the bits sent ahead of what is due, the radio adds to it, and
+the waste is unused capacity. The multipliers of the two balances are the certificate's λ and w.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from convexsched.methods.banded.radio import Radio
+from convexsched.methods.banded.radio import Curve, Menu, Response
 from convexsched.methods.point import Aim, Point
 from convexsched.model.events import most_bits
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, dot
+from convexsched.model.modes import Modes
+from convexsched.model.numerics import Array, dot, from_zero
 from convexsched.proof.multipliers import admissible
 
 #: An unknown with no room gets this much, which spares every array a mask.
@@ -22,70 +23,93 @@ _SLIVER = 1e-18
 
 
 @dataclass(frozen=True, eq=False)
-class Linearisation:
-    """The program around one value of the radio's unknowns, in scaled units."""
+class Slopes:
+    """The program's derivatives by the radio's unknowns, in scaled units."""
 
-    taken: Array  #: by balance and interval
     jacobian: Array  #: by balance, unknown and interval
     gradient: Array  #: of the objective, by unknown and interval
-    earning: Array  #: what the bits that one more of each unknown sends are worth
+    sending: Array  #: the bits that one more of each unknown sends
     bend: Array  #: how fast that falls, as a share of itself
-    size: float  #: of the objective, against which errors are measured
 
 
 class Program:
-    """The rows of ``upper`` and ``start`` are the radio's unknowns, and then the stores.
+    """The rows of ``start`` are the radio's unknowns, and then the stores.
 
-    Joules and bits are scaled to those of a mean interval. ``tariff`` makes an aim that sends the
-    most bits also charge this many bits for a joule. For least energy it is a share of the typical
-    such figure, and lets bits miss the final deadline at that rate of exchange.
+    ``upper`` bounds all but a menu's choices. Joules and bits are scaled to those of a mean
+    interval. ``tariff`` makes an aim that sends the most bits also charge this many bits for a
+    joule. For least energy it is a share of the typical such figure, and lets bits miss the final
+    deadline at that rate of exchange. With ``samples``, a curve is used only at those powers.
     """
 
-    def __init__(self, grid: Grid, aim: Aim, tariff: float = 0.0) -> None:
+    def __init__(
+        self, grid: Grid, aim: Aim, tariff: float = 0.0, samples: Array | None = None
+    ) -> None:
         self.grid, self.aim, length = grid, aim, grid.length
-        typical = _typical_power(grid, aim)
+        typical, most = power_range(grid, frugal=aim == "energy" or tariff > 0)
         self.joule = float(np.mean(typical * length))
         self.bit = float(np.mean(grid.rate(typical) * length))
-        if grid.circuit:
+        if grid.circuit or grid.mode_powers is not None:
             self.bit = min(self.bit, float(np.mean(grid.efficiency * typical * length)))
         self.elastic = aim == "energy" and tariff > 0
         self.tariff = (tariff or 1.0) if aim == "energy" else tariff * self.joule / self.bit
+        # With a capacity of zero, as on mains power, the ceiling is the only limit on the energy.
+        self.has_battery = grid.capacity > 0 and not grid.mains
         # With every bit waiting from the start and none due, each is worth 1 and needs no balance.
-        plain = grid.last_packet == 0 and grid.due is None and not (self.tariff or grid.mains)
-        self.has_battery, self.has_queue = not grid.mains, not plain
+        waiting = grid.last_packet == 0 and grid.due is None
+        self.has_queue = not (waiting and self.has_battery and not self.tariff)
 
-        # A bound that the others imply is doubled, or it would take a part of λ or w for itself.
-        most = np.minimum(2 * grid.affordable, grid.peak)
-        if aim == "energy":
-            most = np.minimum(most, 1e30 * typical)
-        self.radio = radio = Radio(grid, most, typical, trades=self.tariff > 0)
-        self.unit = np.array([self.joule] * radio.pieces + [1.0, self.joule / length.mean()])
-        self.unit = self.unit[: len(radio.upper), None]
-        upper, start = [*(radio.upper / self.unit)], [*(radio.start / self.unit)]
+        self.radio: Curve | Menu
+        if isinstance(grid.channel, Modes) and grid.mode_powers is not None:
+            self.radio = Menu(grid, grid.mode_powers.T, grid.channel.rates[:, None], typical)
+        elif samples is not None:
+            rates = np.array([grid.rate(np.where(row < np.inf, row, 0.0)) for row in samples])
+            self.radio = Menu(grid, samples, rates, typical)
+        else:
+            self.radio = Curve(grid, most, typical, trades=self.tariff > 0)
+        self._lay_out()
 
-        self.extra = self._extra_unknown()
-        if self.extra is not None:
-            upper.append(self.extra[0])
-            start.append(np.ones(len(grid)))
-        self.radios = len(upper)
+    def _lay_out(self) -> None:
+        """Set each unknown's bound and start, and the slopes that never change."""
+        radio, size = self.radio, len(self.grid)
+        self.own = self.radios = len(radio.start)
+        upper, start = [*(radio.upper / radio.unit)], [*(radio.start / radio.unit)]
+        if (extra := self._extra_unknown()) is not None:
+            self.radios += 1
+            upper.append(extra[0])
+            start.append(np.ones(size))
         balances = [self._battery()] if self.has_battery else []
         balances += [self._queue()] if self.has_queue else []
         self.supply = np.array([supply for supply, _ in balances])
         self.upper = np.maximum([*upper, *(room for _, room in balances)], _SLIVER)
-        self.start = self.upper / 2
-        np.minimum(
-            self.start[: self.radios], np.maximum(start, _SLIVER), out=self.start[: self.radios]
-        )
+        self.start = np.maximum([*start, *self.upper[-len(balances) :]], _SLIVER)
+        np.minimum(self.start[radio.choices :], self.upper / 2, out=self.start[radio.choices :])
+
+        #: The share of each store that reaches the next interval, or None if none leaks.
+        self.retained = None
+        if self.has_battery and self.grid.retained is not None:
+            self.retained = np.ones((len(balances), size - 1))
+            self.retained[0] = self.grid.retained[1:]
         #: What the objective pays for each store's final content.
         self.reward = np.zeros(len(balances))
-        self.reward[-1] = self.elastic or (self.has_queue and aim not in ("energy", "deadlines"))
+        self.reward[-1] = self.elastic or self.has_queue and self.aim not in ("energy", "deadlines")
+        if self.reward[-1] and self.tariff:  # then nearly every bit will be sent
+            self.start[-1, -1] = self.upper[-1, -1] - min(self.tariff, self.upper[-1, -1] / 2)
+
+        jacobian = np.zeros((len(balances), self.radios, size))
+        self.slopes = slopes = Slopes(jacobian, *np.zeros((3, self.radios, size)))
+        if extra is not None:
+            _, spends, sends, slopes.gradient[-1] = extra
+            jacobian[:, -1].T[:] = [spends] * self.has_battery + [-sends] * self.has_queue
+        self._set_slopes(radio.respond(radio.start))
 
     def _extra_unknown(self) -> tuple[Array, float, float, float] | None:
         """One more linear unknown: its bound, and what it spends, sends and costs."""
         grid = self.grid
         if self.aim == "deadlines":  # bits that are dropped
             return 2 * grid.arrived / self.bit, 0.0, 1.0, 1.0
-        if self.aim == "endless":  # joules spent after the horizon, as slowly as need be
+        if (
+            self.aim == "endless" and self.has_battery
+        ):  # joules spent after the horizon, as slowly as need be
             upper = np.zeros(len(grid))
             upper[-1] = 2 * grid.harvested[-1] / self.joule
             per_joule = float(grid.efficiency[-1]) * self.joule / self.bit
@@ -94,8 +118,13 @@ class Program:
 
     def _battery(self) -> tuple[Array, Array]:
         grid = self.grid
-        room = np.minimum(2 * grid.harvested, grid.capacity - np.append(grid.harvest[1:], 0.0))
-        return (grid.harvest + grid.inflow) / self.joule, room / self.joule
+        fits = grid.capacity - np.append(grid.harvest[1:], 0.0)
+        if grid.retained is not None:
+            fits /= np.append(np.maximum(grid.retained[1:], 1e-300), 1.0)
+        fullest = grid.harvested if grid.fullest is None else grid.fullest
+        floor = 0.0 if grid.reserve is None else grid.reserve
+        room = np.minimum(2 * (fullest - floor), np.minimum(fits, grid.capacity) - floor)
+        return _spare_joules(grid) / self.joule, room / self.joule
 
     def _queue(self) -> tuple[Array, Array]:
         grid = self.grid
@@ -105,72 +134,112 @@ class Program:
         room = grid.arrived - due
         if self.aim in ("finish", "endless") and not self.tariff:
             room[grid.last_packet :] += max(min(2 * most_bits(grid), 1e3 * grid.total), grid.total)
-        elif self.aim == "finish":
-            room[grid.last_packet :] += grid.total
         # The store may sink below zero between deadlines, or an outage would leave it no interior.
         falls_due = np.diff(due, prepend=0.0)
         lowered = np.where(falls_due > 0, 0.0, self.bit)
         return (np.diff(lowered, prepend=0.0) - falls_due) / self.bit, (room + lowered) / self.bit
 
-    def linearise(self, unknowns: Array, prices: Array) -> Linearisation:
-        own = len(self.unit)
-        found = self.radio.respond(unknowns[:own] * self.unit)
-        per_joule, per_bit = self.unit / self.joule, self.unit / self.bit
-        sending = found.sending * -per_bit
-        taken, jacobian = [], []
+    def _set_slopes(self, found: Response) -> None:
+        slopes, own, unit = self.slopes, slice(self.own), self.radio.unit
+        np.multiply(found.sending, unit / self.bit, out=slopes.sending[own])
+        np.multiply(found.bend, unit, out=slopes.bend[own])
         if self.has_battery:
-            taken.append(found.spent / self.joule)
-            jacobian.append(found.spending * per_joule)
-        earning, bend = -sending, found.bend * self.unit
-        if self.has_queue:
-            taken.append(found.bits / -self.bit)
-            jacobian.append(sending)
-            gradient = found.drawing * (self.tariff * per_joule)
-            earning *= prices[-1]
-        else:
-            gradient = sending
-        size = self.tariff * found.drawn.sum() / self.joule if self.tariff else len(self.grid)
-        if not self.tariff and self.aim != "deadlines":
-            size = min(found.bits.sum(), self.grid.total) / self.bit
-        if self.extra is not None:
-            _, spends, sends, costs = self.extra
-            ones, slopes = np.ones((1, len(self.grid))), [spends, -sends][1 - self.has_battery :]
-            taken = [total + slope * unknowns[own] for total, slope in zip(taken, slopes)]
-            jacobian = [np.vstack((rows, slope * ones)) for rows, slope in zip(jacobian, slopes)]
-            gradient = np.vstack((gradient, costs * ones))
-            earning, bend = (np.vstack((rows, 0 * ones)) for rows in (earning, bend))
-        return Linearisation(np.array(taken), np.array(jacobian), gradient, earning, bend, size)
+            np.multiply(found.spending, unit / self.joule, out=slopes.jacobian[0, own])
+        if self.tariff:
+            np.multiply(found.drawing, unit * (self.tariff / self.joule), out=slopes.gradient[own])
+        gaining = slopes.jacobian[-1] if self.has_queue else slopes.gradient
+        np.negative(slopes.sending[own], out=gaining[own])
 
-    def point(self, unknowns: Array, prices: Array) -> Point:
+    def linearise(self, unknowns: Array) -> tuple[Array, float]:
+        """Bring ``slopes`` to these unknowns of the radio.
+
+        Returns what they take from each balance, and the objective's size, against which errors are
+        measured.
+        """
+        found = self.radio.respond(unknowns[: self.own] * self.radio.unit)
+        if not self.radio.choices:
+            self._set_slopes(found)
+        taken = np.empty_like(self.supply)
+        if self.has_battery:
+            np.multiply(found.spent, 1 / self.joule, out=taken[0])
+        if self.has_queue:
+            np.multiply(found.bits, -1 / self.bit, out=taken[-1])
+        if self.radios > self.own:
+            taken += self.slopes.jacobian[:, -1] * unknowns[-1]
+        return taken, self._size(found)
+
+    def _size(self, found: Response) -> float:
+        if self.tariff:
+            return self.tariff * float(found.drawn.sum()) / self.joule
+        if self.aim == "deadlines":
+            return min(len(self.grid), self.grid.total / self.bit)
+        return min(float(found.bits.sum()), self.grid.total) / self.bit
+
+    def in_bits(self, prices: Array) -> tuple[Array, Array, float]:
+        """What the objective counts, in bits, for a joule in the battery, a bit, and one drawn."""
+        per_joule, size = self.bit / self.joule, len(self.grid)
+        price = prices[0] * per_joule if self.has_battery else np.zeros(size)
+        worth = prices[-1].copy() if self.has_queue else np.ones(size)
+        return price, worth, self.tariff * per_joule
+
+    def point(self, unknowns: Array, prices: Array, accuracy: float) -> Point:
         grid, length = self.grid, self.grid.length
-        radio = unknowns[: len(self.unit)] * self.unit
+        radio = unknowns[: self.own] * self.radio.unit
         found = self.radio.respond(radio)
-        price = prices[0] if self.has_battery else np.zeros(len(grid))
-        worth = prices[-1] if self.has_queue else np.ones(len(grid))
-        per_joule = self.bit / self.joule
+        price, worth, tariff = self.in_bits(prices)
+        # A radio that is on for 1e-10 of the time just breaks even, and a profit of one rounding
+        # for all of the time would spoil the bound. So it is made to lose a little.
+        shade = 1.0
+        if grid.circuit or self.radio.choices:
+            earned = dot(worth, found.bits) / (self._size(found) * self.bit)
+            shade += accuracy / 10 / max(earned, 1.0)
         if self.aim == "energy":
-            multipliers = admissible(grid, price / self.tariff, worth / (per_joule * self.tariff))
+            multipliers = admissible(grid, price / tariff, worth / (tariff * shade))
         else:
-            multipliers = admissible(grid, (price + self.tariff) * per_joule, worth)
+            multipliers = admissible(grid, (price + tariff) * shade, worth)
         # Bits sent are a running minimum of the capacity's sum against the arrivals.
         carried = np.cumsum(found.bits)
         unused = np.max(carried[: grid.last_packet] - grid.arrived[: grid.last_packet], initial=0)
         unsent = float(grid.total - carried[-1] + unused)
-        burst = self.radio.burst(radio)
         spent = found.spent / length if grid.lossy and not self.tariff else None
-        return Point(grid, found.drawn / length, burst, unsent, multipliers, spent)
+        shares = None
+        if isinstance(self.radio, Menu) and grid.mode_powers is not None:
+            spent, shares = None, self.radio.shares(radio).T
+        burst = self.radio.burst(radio)
+        return Point(grid, found.drawn / length, burst, unsent, multipliers, spent, shares)
 
 
-def _typical_power(grid: Grid, aim: Aim) -> Array:
-    """A rough draw for each interval, from which to start and by which to scale."""
-    duration = grid.end[-1] - grid.start[0]
-    mean = min(
-        (grid.harvested[-1] + dot(grid.spared, grid.length)) / duration, grid.peak + grid.circuit
-    )
-    if aim == "energy" or mean == np.inf:  # the bits, and not the harvest, set the scale
-        gain = np.average(grid.gains, weights=grid.length)
+def _spare_joules(grid: Grid) -> Array:
+    """What each interval adds to the battery of a silent radio, beyond the load's reserve."""
+    joules = grid.harvest + grid.inflow
+    if grid.reserve is None:
+        return joules
+    carried = from_zero(grid.reserve[:-1]) * (1.0 if grid.retained is None else grid.retained)
+    return np.maximum(joules + carried - grid.reserve, 0.0)
+
+
+def power_range(grid: Grid, *, frugal: bool) -> tuple[Array, Array]:
+    """For each interval a rough draw, to start from and scale by, and a bound on its power."""
+    length, joules = grid.length, float(grid.harvested[-1])
+    if grid.reserve is not None and not grid.mains:
+        joules = max(float(_spare_joules(grid).sum()), 1e-12 * joules)
+    # On a Unix clock the first interval can last for decades, and must not take all the joules.
+    counted = np.minimum(length, 1e4 * np.median(length)) if len(grid) > 8 else length
+    duration = float(counted.sum())
+    mean = min((joules + dot(grid.spared, length)) / duration, grid.peak + grid.circuit)
+    if grid.mode_powers is not None:
+        highest = grid.mode_powers.max(initial=0, where=grid.mode_powers < np.inf)
+        mean = min(mean, highest + grid.circuit)
+    if frugal or mean == np.inf:  # the bits, and not the harvest, set the scale
+        gain = np.average(grid.gains, weights=counted)
         steady = float(grid.channel.power(grid.total / duration)) / gain
         if grid.circuit:
             steady = max(steady, grid.total / duration / grid.efficiency.max())
         mean = min(mean, steady, 1e100)
-    return np.minimum(mean, grid.affordable)
+    # A glimmer at dawn is below any solve's accuracy. As a bound, it would keep its price too low.
+    usual = mean * (counted / length)
+    affordable = np.maximum(grid.affordable, 1e-3 * usual)
+    typical = np.minimum(usual, affordable)
+    # A bound that the others imply is doubled, or it would take a part of λ or w for itself.
+    most = np.minimum(2 * affordable, grid.ceiling)
+    return typical, np.minimum(most, 1e30 * typical) if frugal else most

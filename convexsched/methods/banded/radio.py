@@ -1,6 +1,6 @@
 """The radio's unknowns in each interval: what they draw, cost the battery and send, in SI units.
 
-Every unknown has only bounds, and moves the others' slopes so little that the Hessian is diagonal.
+Every unknown moves the others' slopes so little that the Hessian is diagonal.
 """
 
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from convexsched.model.channels import AWGN, PowerLaw, RateFunction
+from convexsched.methods.banded.derivatives import derivatives
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, last_true
+from convexsched.model.numerics import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,8 @@ class Response:
     bend: Array  #: how fast ``sending`` falls, as a share of itself
 
 
-class Radio:
-    """The unknowns, in this order.
+class Curve:
+    """A radio with a smooth rate function. Its unknowns have only bounds, and are in this order.
 
     - Joules radiated above the base power. With storage loss there are two such pieces, as those
       that the flow covers cost the battery less. Concavity fills them in the right order.
@@ -35,32 +35,40 @@ class Radio:
     - If ``trades``, how far a burst's power lies above the thrifty power, up to the efficient one.
     """
 
+    choices = 0  #: how many unknowns, from the first, must add up to one
+
     def __init__(self, grid: Grid, most: Array, typical: Array, *, trades: bool) -> None:
         self.grid, self.length = grid, grid.length
         self.leeway = grid.efficient_power - grid.thrifty_power
         self.trades = trades and bool(self.leeway.any())
         base = grid.efficient_power if self.trades else grid.thrifty_power
-        usable = grid.gains > 0
+        usable = grid.sendable
         knots, costs = [base, np.maximum(most, base)], [1.0]
         if grid.flow is not None and grid.lossy:
             knots.insert(1, np.clip(grid.flow - grid.circuit, base, knots[1]))
             costs.insert(0, grid.kept)
         self.pieces = len(costs)
         self.cost = np.array(costs)[:, None]
-        self.derivatives = _derivatives(grid.channel)
-        self.received = grid.gains * np.array(knots[:-1])
+        self.derivatives = derivatives(grid.channel)
         self.per_joule = grid.gains / self.length
-        self.base_rate = grid.channel.rate(self.received)
+        self.received = grid.gains * np.array(knots[:-1])
+        self.base_rate = grid.channel.rate(self.received) if self.received.any() else None
 
         upper = [*(np.diff(knots, axis=0) * (self.length * usable))]
         start = [typical * self.length / self.pieces] * self.pieces
+        unit = [float(np.mean(typical * self.length))] * self.pieces
         if grid.circuit:
             upper.append(1.0 * usable)
             start.append(typical / (base + grid.circuit))
+            unit.append(1.0)
         if self.trades:
             upper.append(self.leeway * usable)
             start.append(self.leeway)
+            unit.append(unit[0] / self.length.mean())
         self.upper, self.start = np.array(upper), np.array(start)
+        self.unit = np.array(unit)[:, None]  #: a typical size of each unknown
+        #: The unknowns that are shares of the time.
+        self.switches = slice(self.pieces, self.pieces + bool(grid.circuit))
         self._on = self._at(base) if grid.circuit else ()
 
     def burst(self, unknowns: Array) -> Array:
@@ -77,22 +85,30 @@ class Radio:
 
     def respond(self, unknowns: Array) -> Response:
         above, length = unknowns[: self.pieces], self.length
-        rate, slope, bend = self.derivatives(self.received + self.per_joule * above)
+        more = self.per_joule * above
+        if self.base_rate is None:
+            rate, slope, bend = self.derivatives(more)
+        else:
+            rate, slope, bend = self.derivatives(self.received + more)
+            # The base rate for a whole interval can be 1e12 times what a sensor sends in it, so
+            # subtracting it would leave only rounding.
+            series = more * slope * (1 + more * bend / 2)
+            rate = np.where(more < 1e-5 * self.received, series, rate - self.base_rate)
         if self.grid.gain is not None:
             slope *= self.grid.gain
         bend *= self.per_joule
-        rate -= self.base_rate
-        bits = rate.sum(axis=0) * length
-        drawn = above.sum(axis=0)
-        spent = drawn if self.pieces == 1 else (self.cost * above).sum(axis=0)
-        drawing, spending = (np.broadcast_to(x, above.shape) for x in (1.0, self.cost))
+        if self.pieces == 1:
+            drawn, spent, bits = above[0], above[0], rate[0] * length
+        else:
+            drawn, spent, bits = above.sum(0), (self.cost * above).sum(0), rate.sum(0) * length
         if not self.grid.circuit:
-            return Response(drawn, spent, bits, drawing, spending, slope, bend)
+            return Response(drawn, spent, bits, np.ones((1, 1)), self.cost, slope, bend)
 
         share = unknowns[self.pieces]
         draws, spends, sends, steeper, bent = (
             self._at(self.burst(unknowns)) if self.trades else self._on
         )
+        drawing, spending = (np.broadcast_to(x, above.shape) for x in (1.0, self.cost))
         rows: list[Any] = [
             [*drawing, draws],
             [*spending, spends],
@@ -106,35 +122,41 @@ class Radio:
         return Response(*totals, *map(np.array, rows))
 
 
-def _derivatives(channel: RateFunction) -> Any:
-    """The function that gives g, g' and -g''/g' at positive powers."""
+class Menu:
+    """A radio that shares each interval between sleep and a few powers, so that all is linear.
 
-    def awgn(power: Array) -> tuple[Array, Array, Array]:
-        assert isinstance(channel, AWGN)
-        slope = channel.slope(power)
-        return channel.rate(power), slope, slope / channel.bits_per_nat
+    The unknowns are those shares, with sleep first. ``powers`` has a row for each of the others. A
+    power that cannot be used is infinite, and acts as more sleep. No hull is taken, as with storage
+    loss the modes that are needed depend on the battery's price.
+    """
 
-    def power_law(power: Array) -> tuple[Array, Array, Array]:
-        assert isinstance(channel, PowerLaw)
-        slope = channel.exponent * (rate := channel.rate(power)) / power
-        return rate, slope, (1 - channel.exponent) / power
+    def __init__(self, grid: Grid, powers: Array, rates: Array, typical: Array) -> None:
+        self.grid, self.choices = grid, len(powers) + 1
+        self.usable = usable = (powers < np.inf) & (rates > 0)
+        self.powers = np.where(usable, powers, 0.0)
+        draws = np.where(usable, powers + grid.circuit, 0.0)
+        self._slopes = np.zeros((3, self.choices, len(grid)))
+        self._slopes[:, 1:] = draws, grid.spend(draws), np.where(usable, rates, 0.0)
+        self._slopes *= grid.length
 
-    if isinstance(channel, AWGN | PowerLaw):
-        return awgn if isinstance(channel, AWGN) else power_law
+        # An interval that can afford nothing must still start inside its bounds.
+        shares = np.where(usable, np.clip(typical / draws, 1e-18, 1.0), 1.0) / self.choices
+        self.start = np.vstack((1 - shares.sum(axis=0), shares))
+        self.upper = np.empty((0, len(grid)))
+        self.unit = np.ones((1, 1))
+        self.switches = slice(self.choices)
 
-    # Far below the knee of g, a step in proportion to the power would drown in its rounding.
-    half = float(channel.slope(0.0)) / 2
-    knee = float(
-        last_true(lambda power: (power < 1e-90) | (channel.rate(power) > half * power), ())
-    )
-    least_step = 1e-5 * knee if half < np.inf else 0.0
+    def shares(self, unknowns: Array) -> Array:
+        """The share of the time at each power."""
+        return unknowns[1:] * self.usable
 
-    def differences(power: Array) -> tuple[Array, Array, Array]:
-        step = 1e-4 * power + least_step
-        rate, near, far = (channel.rate((power + n * step).ravel()) for n in range(3))
-        rate, near, far = (np.reshape(values, power.shape) for values in (rate, near, far))
-        bend = np.maximum(2 * near - rate - far, 0.0) / step**2
-        slope = np.maximum((near - rate) / step + bend * step / 2, 1e-300)
-        return rate, slope, np.minimum(bend / slope, 1 / step)
+    def burst(self, unknowns: Array) -> Array:
+        """With circuit power, the mean power while on. By concavity it does as well as the mix."""
+        if not self.grid.circuit or self.grid.mode_powers is not None:
+            return np.zeros(len(self.grid))
+        shares = self.shares(unknowns)
+        return (shares * self.powers).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
 
-    return differences
+    def respond(self, unknowns: Array) -> Response:
+        totals = np.einsum("qrn,rn->qn", self._slopes, unknowns)
+        return Response(*totals, *self._slopes, np.zeros((1, 1)))

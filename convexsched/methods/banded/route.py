@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from time import perf_counter
 
-from convexsched.methods.banded.interior import refinements
+from convexsched.methods.banded.attempts import refinements
 from convexsched.methods.banded.thrift import save_energy
 from convexsched.methods.deadline import close_at_deadline
 from convexsched.methods.engine import Engine

@@ -1,0 +1,50 @@
+"""The solves of one program, from the quickest to the most careful."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from convexsched.methods.banded.chords import by_chords, needs_chords
+from convexsched.methods.banded.interior import Iterate, Pace
+from convexsched.methods.banded.program import Program
+from convexsched.methods.point import Aim, Point
+from convexsched.model.grid import Grid
+from convexsched.model.own_rate import is_own
+
+#: A solve that stalls starts again at the next pace.
+_PACES = (Pace(0.99, 1e-3, True), Pace(0.9, 0.03, True), Pace(0.7, 0.3, False))
+
+#: At the soonest deadline that can be met, least energy may have no finite multipliers. Bits are
+#: then allowed to be late, at ever higher cost, which keeps the multipliers bounded.
+_EXCHANGE_RATES = (1e-4, 1e-6, 1e-7, 1e-8)
+
+
+def refinements(
+    grid: Grid, aim: Aim, accuracy: float, tariff: float
+) -> Iterator[tuple[Point | None, str]]:
+    """A point whose relative error is below ``accuracy``, and then ever finer ones.
+
+    A point at which a solve stalls is yielded too, to be checked like any other.
+    """
+    tries = [(pace, tariff) for pace in _PACES]
+    if aim == "energy":
+        tries[1:1] = [(_PACES[0], share) for share in _EXCHANGE_RATES]
+    ways = [_by_newton]
+    if is_own(grid.channel):
+        kinked = needs_chords(grid, frugal=aim == "energy" or tariff > 0)
+        ways = [by_chords] if kinked else [_by_newton, by_chords]
+    for pace, tariff in tries:
+        for way in ways:
+            yield from way(grid, aim, accuracy, tariff, pace)
+
+
+def _by_newton(
+    grid: Grid, aim: Aim, accuracy: float, tariff: float, pace: Pace
+) -> Iterator[tuple[Point | None, str]]:
+    with np.errstate(all="ignore"):
+        iterate = Iterate(Program(grid, aim, tariff), pace)
+    solved = True
+    while solved and accuracy > 1e-17:
+        solved = iterate.reach(accuracy)
+        yield iterate.point(accuracy), "optimal" if solved else "stalled"
+        accuracy = iterate.error / 30

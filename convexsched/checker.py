@@ -1,0 +1,884 @@
+"""Check a convexsched proof file, with nothing but Python's standard library.
+
+    python -I -S checker.py proof.json
+
+It exits with 0 if the file's claims are proved, 1 if they are not, and 2 if it is malformed.
+
+A file holds a problem and two claims. A schedule reaches the *value*: `Replay` runs it against the
+rules. No schedule betters the *bound*: `supply` and `demand` are the two sums of weak duality. The
+order and the symbols are those of docs/formulation.md. One link is read as a network of one, and
+what only larger networks need is set apart, after the bound.
+"""
+
+import decimal
+import json
+import math
+import sys
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from decimal import Context, Decimal
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+#: The relative breach of a rule that a schedule may have. The bound has no tolerance.
+TOLERANCE = Decimal("1e-11")
+
+
+class Malformed(Exception):
+    """The file does not state a problem and its proof."""
+
+
+class NotProved(Exception):
+    """A step of the proof fails."""
+
+
+# ---- Arithmetic ----------------------------------------------------------------------------------
+# Each double in the file stands for its exact value, and +, - and * are exact. A quotient or a
+# logarithm has 50 digits, and is rounded UP or DOWN: whichever goes against the claim.
+
+EXACT = Context(decimal.MAX_PREC)
+UP = Context(50, decimal.ROUND_CEILING, -9999, 9999, traps=[decimal.InvalidOperation])
+DOWN = Context(50, decimal.ROUND_FLOOR, -9999, 9999, traps=[decimal.InvalidOperation])
+ZERO, ONE, INFINITY = Decimal(0), Decimal(1), Decimal("Infinity")
+
+
+def outward(x: Decimal, side: Context) -> Decimal:
+    """Python rounds ln and exp to the nearest, so the next number is on the side asked for."""
+    return side.next_plus(x) if side is UP else side.next_minus(x)
+
+
+def ln(x: Decimal, side: Context) -> Decimal:
+    return ZERO if x == 1 else outward(side.ln(x), side)
+
+
+def product(x: Decimal, y: Decimal) -> Decimal:
+    """x * y, where zero times infinity is zero: a free joule, or no profit for ever."""
+    return x * y if x and y else ZERO
+
+
+def total(terms: Iterable[Decimal]) -> Decimal:
+    return sum(terms, ZERO)
+
+
+# ---- The model -----------------------------------------------------------------------------------
+
+
+class Steps(NamedTuple):
+    """A function of time: zero at first, and then each value from its time on."""
+
+    times: list[Decimal]
+    values: list[Decimal]
+
+    def at(self, time: Decimal) -> Decimal:
+        passed = bisect_right(self.times, time)
+        return self.values[passed - 1] if passed else ZERO
+
+    def before(self, time: Decimal) -> Decimal:
+        passed = bisect_left(self.times, time)
+        return self.values[passed - 1] if passed else ZERO
+
+    def until(self, time: Decimal, then: Decimal = ZERO) -> "Steps":
+        passed = bisect_left(self.times, time)
+        return Steps([*self.times[:passed], time], [*self.values[:passed], then])
+
+
+class AWGN(NamedTuple):
+    """g(p) = bandwidth * log2(1 + p / noise_power)."""
+
+    bandwidth: Decimal
+    noise_power: Decimal
+
+    def rate(self, power: Decimal) -> Decimal:
+        """g(p), from below."""
+        nats = ln(1 + DOWN.divide(power, self.noise_power), DOWN)
+        return DOWN.divide(self.bandwidth * nats, LN2_ABOVE)
+
+    def tangent(self, power: Decimal) -> tuple[Decimal, Decimal]:
+        """The intercept and the slope of a line that touches g here, from above."""
+        per_nat = UP.divide(self.bandwidth, LN2_BELOW)
+        y = 1 + UP.divide(power, self.noise_power)  # ln x ≤ ln y + x / y - 1, for any y > 0
+        return per_nat * (ln(y, UP) + UP.divide(1, y) - 1), UP.divide(per_nat, y * self.noise_power)
+
+    def power_with(self, slope: Decimal) -> Decimal:
+        """About where g has this slope. It only chooses a tangent, and any tangent is sound."""
+        return UP.divide(self.bandwidth, LN2_BELOW * slope) - self.noise_power
+
+
+class PowerLaw(NamedTuple):
+    """g(p) = coefficient * p ** exponent, with the same three methods."""
+
+    coefficient: Decimal
+    exponent: Decimal
+
+    def rate(self, power: Decimal, side: Context = DOWN) -> Decimal:
+        if not power:
+            return ZERO
+        return self.coefficient * outward(side.exp(self.exponent * ln(power, side)), side)
+
+    def tangent(self, power: Decimal) -> tuple[Decimal, Decimal]:
+        power = max(power, Decimal("1e-999"))  # g is upright at zero
+        rate = self.rate(power, UP)
+        return (1 - self.exponent) * rate, UP.divide(self.exponent * rate, power)
+
+    def power_with(self, slope: Decimal) -> Decimal:
+        ratio = UP.divide(self.coefficient * self.exponent, slope)
+        return UP.exp(UP.divide(UP.ln(ratio), 1 - self.exponent))
+
+
+class Modes(NamedTuple):
+    """A power sends at the rate of the best mode that it reaches."""
+
+    powers: list[Decimal]
+    rates: list[Decimal]
+
+    def rate(self, power: Decimal) -> Decimal:
+        reach = power * (1 + TOLERANCE)  # a mode's power over a gain is seldom a double
+        return max([ZERO, *(r for p, r in zip(self.powers, self.rates) if p <= reach)])
+
+
+LN2_ABOVE, LN2_BELOW = ln(Decimal(2), UP), ln(Decimal(2), DOWN)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A battery, and the radio that it feeds. Mains power is an infinite lump at time zero."""
+
+    name: str
+    lumps: dict[Decimal, Decimal]  # E, by time: what storage loss leaves of each
+    flow: Steps
+    load: Steps
+    leaks: dict[Decimal, Decimal]  # κ, by time: the share that is left
+    capacity: Decimal  # C
+    efficiency: Decimal  # η
+    peak: Decimal
+    circuit: Decimal  # P_c
+    price: Steps  # λ: the proof's multiplier for a joule
+    peak_price: Steps  # μ: the same for a watt under a peak that links share
+
+    def net_flow(self, time: Decimal) -> Decimal:
+        """h: the flow less the load."""
+        return self.flow.at(time) - self.load.at(time)
+
+    def charging(self, watts: Decimal) -> Decimal:
+        """φ: how fast the battery changes with these watts to spare."""
+        return self.efficiency * watts if watts > 0 else watts
+
+    def opening(self, time: Decimal, level: Decimal) -> Decimal:
+        """u: the battery's level after any leak and lump at this time."""
+        return min(self.leaks.get(time, ONE) * level + self.lumps.get(time, ZERO), self.capacity)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """A queue and its channel. An endless backlog is an infinite packet at time zero."""
+
+    name: str
+    node: Node
+    channel: Any  # AWGN, PowerLaw or Modes; in a network, AWGN
+    gain: Steps
+    arrived: Steps  # A; for a relay, that of the first link in its chain
+    dues: list[Steps]  # D, as each limit has it
+    feeder: "Link | None"  # the link that this one relays
+    weight: Decimal
+    power: Steps  # the schedule's watts while on
+    share: Steps  # of the time that it is on
+    rate: Steps | None  # while on; one link alone sends at its channel's
+    worth: Steps  # w: the proof's multiplier for a bit
+
+    @property
+    def bits(self) -> Decimal:
+        return self.arrived.at(INFINITY)
+
+    def due(self, time: Decimal) -> Decimal:
+        return max([ZERO, *(curve.at(time) for curve in self.dues)])
+
+
+class Transfer(NamedTuple):
+    giver: Node
+    taker: Node
+    efficiency: Decimal
+    watts: Steps  # that the schedule gives
+
+
+class Problem(NamedTuple):
+    nodes: list[Node]
+    links: list[Link]  # each after its feeder
+    relays: dict[Link, Link]  # by feeder
+    transfers: list[Transfer]
+    sharing: str
+    horizon: Decimal  # T: the radios are silent from then on, but a load goes on
+    finishes: bool  # whether every bit is due at T
+
+    def epochs(self, curves: list[Steps]) -> list[Decimal]:
+        """Every time at which the problem or these change, up to T or the end of the last load."""
+        times = {ZERO, self.horizon}.union(*(curve.times for curve in curves))
+        for node in self.nodes:
+            times.update(node.lumps, node.leaks, node.flow.times, node.load.times)
+        for link in self.links:
+            times.update(link.gain.times, link.arrived.times, *(due.times for due in link.dues))
+        end = max([self.horizon, *(time for node in self.nodes for time in node.load.times[-1:])])
+        return sorted(time for time in times if time <= end)
+
+
+# ---- The value: a schedule is replayed -----------------------------------------------------------
+
+
+class Replay:
+    """A schedule's run through the batteries and the queues.
+
+    A rule may be broken within the tolerance, but bits do not count if they had not arrived, or if
+    the battery could not pay for them. So a breach that is small beside a large sum gains nothing.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.breach = ZERO  # the largest, relatively
+        self.energy = ZERO  # drawn by the radios, or lost in transfers
+        self.sent = dict.fromkeys(problem.links, ZERO)  # S
+        self.level = dict.fromkeys(problem.nodes, ZERO)
+        self.income, self.overdrawn = dict(self.level), dict(self.level)
+        self.owed, self.unserved = dict(self.level), dict(self.level)  # to a load, and to takers
+
+        epochs = problem.epochs([link.power for link in problem.links])  # the rest has these times
+        for start, end in pairwise(epochs):
+            self.meet_deadlines(start)
+            paid = {node: self.run_battery(node, start, end) for node in problem.nodes}
+            keep_rate_region(self, start)
+            for link in problem.links:
+                self.run_queue(link, start, end, paid[link.node])
+        self.meet_deadlines(epochs[-1])
+
+    def keep(self, excess: Decimal, scale: Decimal, time: Decimal, who: str, fault: str) -> None:
+        """Note by how much a rule is broken. The words of the ``fault`` have a place for that."""
+        if excess > 0:
+            self.breach = max(self.breach, UP.divide(excess, scale))
+        if self.breach > TOLERANCE:
+            words = f"{who} {fault.format(show(excess))}"
+            raise NotProved(f"the schedule fails at {show(time)} s: {words}")
+
+    def run_battery(self, node: Node, start: Decimal, end: Decimal) -> Decimal:
+        """Run one interval, and return the share of the radio's energy that was there."""
+        length, links = end - start, [link for link in self.problem.links if link.node is node]
+        powers = [link.power.at(start) for link in links]
+        radiated = total(power * link.share.at(start) for power, link in zip(powers, links))
+        drawn = radiated + node.circuit if radiated else ZERO
+        given, taken = transferred(self.problem, node, start)
+        self.energy += length * (drawn + given - taken)
+
+        net, opening = node.net_flow(start) + taken - given, node.opening(start, self.level[node])
+        asleep = opening + length * node.charging(net)
+        closing = opening + length * node.charging(net - drawn)  # y
+        self.level[node] = DOWN.plus(min(max(closing, ZERO), node.capacity))
+        self.income[node] += node.lumps.get(start, ZERO) + length * (node.flow.at(start) + taken)
+        self.overdrawn[node] += max(-closing, ZERO)
+        self.owed[node] += length * (node.load.at(start) + given)
+        self.unserved[node] += max(-asleep, ZERO)
+
+        at_once = max([ZERO, *powers]) if self.problem.sharing == "time" else total(powers)
+        self.keep(at_once - node.peak, node.peak, start, node.name, "is {} W over its peak")
+        self.keep(self.unserved[node], self.owed[node], end, node.name, "leaves {} J unserved")
+        self.keep(self.overdrawn[node], self.income[node], end, node.name, "overdraws by {} J")
+        if closing >= 0:
+            return ONE
+        return DOWN.divide(asleep, asleep - closing) if asleep > 0 else ZERO
+
+    def run_queue(self, link: Link, start: Decimal, end: Decimal, paid: Decimal) -> None:
+        received = link.gain.at(start) * link.power.at(start)
+        rate = link.channel.rate(received) if link.rate is None else link.rate.at(start)
+        sent = self.sent[link] + (end - start) * link.share.at(start) * paid * rate
+        ready = self.sent[link.feeder] if link.feeder else link.arrived.at(start)
+        early = sent - ready
+        if isinstance(link.channel, Modes):  # a burst lasts whole ticks of the clock
+            early -= 2 * Decimal(math.ulp(end)) * max([ZERO, *link.channel.rates])
+        self.keep(early, ready, end, link.name, "sends {} bit that it does not have")
+        self.sent[link] = min(sent, ready)
+
+    def meet_deadlines(self, time: Decimal) -> None:
+        problem = self.problem
+        for link in problem.links if time <= problem.horizon else ():
+            due = link.bits if problem.finishes and time == problem.horizon else link.due(time)
+            self.keep(due - self.sent[link], due, time, link.name, "is late with {} bit")
+
+
+# ---- The bound: weak duality ---------------------------------------------------------------------
+
+
+class Interval(NamedTuple):
+    """An interval of the grid, and what holds in it for one node under any schedule."""
+
+    start: Decimal
+    length: Decimal  # l
+    fullest: Decimal  # M: the most that the battery holds just before
+    reserve: Decimal  # R: the least, if the load is to be served
+    ceiling: Decimal  # the most that can be radiated
+
+
+def intervals(problem: Problem, node: Node, epochs: list[Decimal]) -> Iterator[Interval]:
+    """No battery is fuller than under silence, and none serves the load from less."""
+    if any(transfer.taker is node for transfer in problem.transfers):
+        yield from taker_intervals(problem, node, epochs)
+        return
+    reserves = [ZERO]
+    for end, start in pairwise(reversed(epochs)):
+        inflow = product(end - start, node.charging(node.net_flow(start)))
+        lacking, kept = (
+            reserves[-1] - inflow - node.lumps.get(start, ZERO),
+            node.leaks.get(start, 1),
+        )
+        reserves.append(DOWN.divide(lacking, kept) if lacking > 0 and kept else ZERO)
+    fullest = ZERO
+    for (start, end), (reserve, left) in zip(pairwise(epochs), pairwise(reversed(reserves))):
+        net = node.net_flow(start)
+        closing = node.opening(start, fullest) + product(end - start, node.charging(net))
+        stores = node.capacity or problem.sharing == "time"  # turns pool the flow
+        ceiling = node.peak if stores else min(node.peak, net - node.circuit)
+        spare = closing > left and start < problem.horizon
+        yield Interval(start, end - start, fullest, reserve, ceiling if spare else ZERO)
+        fullest = UP.plus(min(max(closing, ZERO), node.capacity))
+
+
+def supply(problem: Problem, tariff: int) -> Decimal:
+    """The most that the energy can earn. ``tariff`` is paid for each joule drawn."""
+    epochs, terms = problem.epochs([link.worth for link in problem.links]), ZERO
+    for parts in zip(*(intervals(problem, node, epochs) for node in problem.nodes)):
+        by_node = dict(zip(problem.nodes, parts))
+        terms += product(parts[0].length, profit(problem, parts[0].start, by_node, tariff))
+        terms += total(map(battery_terms, problem.nodes, parts))
+    return terms
+
+
+def battery_terms(node: Node, interval: Interval) -> Decimal:
+    """λ E, and what a change of price makes of the joules that are carried into the interval."""
+    time, kept = interval.start, node.leaks.get(interval.start, ONE)
+    lump = min(node.lumps.get(time, ZERO), node.capacity)
+    rise = kept * node.price.at(time) - node.price.before(time)
+    carried = interval.fullest if rise > 0 else interval.reserve
+    if rise > 0 and node.capacity < INFINITY:
+        carried = min(carried, UP.divide(node.capacity - lump, kept))
+    return product(node.price.at(time), lump) + product(rise, carried)
+
+
+def profit(problem: Problem, time: Decimal, by_node: dict[Node, Interval], tariff: int) -> Decimal:
+    """The most that a second can earn: what it does asleep, and what the radios add."""
+    forbid_gainful_transfers(problem, time, tariff)
+    asleep = ZERO
+    for node in problem.nodes:
+        asleep += node.price.at(time) * node.charging(node.net_flow(time))
+        asleep += product(node.peak_price.at(time), node.peak)
+    worths = {}  # of the links that can earn; a bit sent to a relay is still to be sent
+    for link in problem.links:
+        relay = problem.relays.get(link)
+        worth = link.worth.at(time) - (relay.worth.at(time) if relay else ZERO)
+        if worth > 0 and link.gain.at(time) and by_node[link.node].ceiling > 0:
+            worths[link] = worth
+    if problem.sharing in ("broadcast", "multiple-access"):
+        return asleep + shared_profit(worths, time, tariff)
+    added = [link_profit(link, by_node[link.node], worths[link], tariff) for link in worths]
+    return asleep + (max([ZERO, *added]) if problem.sharing == "time" else total(added))
+
+
+def link_profit(link: Link, interval: Interval, worth: Decimal, tariff: int) -> Decimal:
+    """The most that being on can add to a second's profit."""
+    node, channel, time, ceiling = link.node, link.channel, interval.start, interval.ceiling
+    gain, net = link.gain.at(time), node.net_flow(time)
+    price, fee = node.price.at(time), node.peak_price.at(time) + tariff
+
+    def earnings(power: Decimal, rate: Decimal) -> Decimal:
+        drawn = power + node.circuit
+        spent = node.charging(net) - node.charging(net - drawn)
+        return worth * rate - price * spent - fee * drawn
+
+    if isinstance(channel, Modes):
+        usable = [
+            (p, rate) for p, rate in zip(channel.powers, channel.rates) if p <= gain * ceiling
+        ]
+        return max([ZERO, *(earnings(DOWN.divide(p, gain), rate) for p, rate in usable)])
+
+    def best_power(cost: Decimal) -> Decimal:
+        slope = DOWN.divide(cost * (1 - Decimal("1e-30")), worth * gain)  # err toward more power
+        return UP.divide(channel.power_with(slope), gain)
+
+    # g lies under any tangent. With that in its place the earnings are linear but for φ's kink, so
+    # they are highest at a corner. The tangent at the best power loses nothing.
+    kink, best = net - node.circuit, best_power(price + fee)
+    if best < kink:  # flow is cheaper than the battery, as storing it would lose some
+        best = min(best_power(node.efficiency * price + fee), kink)
+    intercept, slope = channel.tangent(gain * min(max(best, ZERO), ceiling, Decimal("1e999")))
+    if ceiling == INFINITY and worth * gain * slope > price + fee:
+        return INFINITY
+    corners = [p for p in (ZERO, kink, ceiling) if 0 <= p <= ceiling and p < INFINITY]
+    return max([ZERO, *(earnings(p, intercept + slope * gain * p) for p in corners)])
+
+
+def demand(problem: Problem, link: Link, reward: int) -> Decimal:
+    """The least that the bits must earn: w falls on what is due, and rises on what has arrived.
+
+    From T on a bit is worth the reward. A relay counts its bits less its feeder's: from -A to 0.
+    """
+    last_hop = link
+    while last_hop in problem.relays:
+        last_hop = problem.relays[last_hop]
+    worth, terms = link.worth.until(problem.horizon, reward * last_hop.weight), ZERO
+    for time in worth.times:
+        finished, arrived = problem.finishes and time == problem.horizon, link.arrived.before(time)
+        if link.feeder:
+            least, most = ZERO if finished else -arrived, ZERO
+        else:
+            least, most = link.bits if finished else link.due(time), arrived
+        fall = worth.before(time) - worth.at(time)
+        terms += product(fall, least if fall > 0 else most)
+    return terms
+
+
+def surplus(problem: Problem, tariff: int = 0, reward: int = 0) -> Decimal:
+    """Supply less demand: the most that reward * (bits sent) - tariff * (joules drawn) can be."""
+    return supply(problem, tariff) - total(demand(problem, x, reward) for x in problem.links)
+
+
+def refute(problem: Problem) -> None:
+    """Show that there is no schedule: a packet comes too late, or supply is less than demand."""
+    too_late = any(link.arrived.before(problem.horizon) < link.bits for link in problem.links)
+    if not (problem.finishes and too_late) and (excess := surplus(problem)) >= 0:
+        raise NotProved(f"the bound fails: supply less demand is {show(excess)}, not below zero")
+
+
+# ---- What only networks need (docs/networks.md) --------------------------------------------------
+
+
+def transferred(problem: Problem, node: Node, time: Decimal) -> tuple[Decimal, Decimal]:
+    """The watts that a node gives, and those that reach it."""
+    given = total(x.watts.at(time) for x in problem.transfers if x.giver is node)
+    taken = total(x.efficiency * x.watts.at(time) for x in problem.transfers if x.taker is node)
+    return given, taken
+
+
+def keep_rate_region(run: Replay, time: Decimal) -> None:
+    """The shares of time must fit in it, and the rates in the channel."""
+    sharing = run.problem.sharing
+    rates = {link: link.rate.at(time) for link in run.problem.links if link.rate is not None}
+    shares = [link.share.at(time) for link in rates]
+    busy = total(shares) if sharing == "time" else max([ZERO, *shares])
+    run.keep(busy - 1, ONE, time, "it", "takes {} more than all of the time")
+    q = {link: DOWN.divide(link.gain.at(time), link.channel.noise_power) for link in rates}
+    snr = {link: q[link] * link.power.at(time) for link in rates}
+    if sharing == "broadcast":
+        stronger = ZERO  # watts for the stronger users, which this one hears as noise
+        for link in sorted(q, key=lambda link: -float(q[link])):
+            snr[link] = DOWN.divide(snr[link], 1 + q[link] * stronger)
+            stronger += link.power.at(time)
+    order = [link for link in rates if rates[link]]
+    if sharing == "multiple-access":  # as log is concave, the worst set is one of these prefixes
+        order.sort(key=lambda link: UP.divide(snr[link], rates[link]))
+        rates, snr = (dict(zip(order, accumulate(x[link] for link in order))) for x in (rates, snr))
+    for link in order:
+        most = AWGN(link.channel.bandwidth, ONE).rate(snr[link])
+        run.keep(rates[link] - most, most, time, link.name, "is {} bit/s too fast for the channel")
+
+
+def taker_intervals(problem: Problem, node: Node, epochs: list[Decimal]) -> Iterator[Interval]:
+    """A node that takes energy can hold no more than every node has harvested."""
+    harvested = ZERO
+    for start, end in pairwise(epochs):
+        fullest = min(harvested, node.capacity)
+        for other in problem.nodes:
+            harvested += other.lumps.get(start, ZERO) + product(end - start, other.flow.at(start))
+        yield Interval(start, end - start, fullest, ZERO, node.peak if harvested else ZERO)
+
+
+def forbid_gainful_transfers(problem: Problem, time: Decimal, tariff: int) -> None:
+    for giver, taker, efficiency, _ in problem.transfers:
+        if efficiency * (taker.price.at(time) + tariff) > giver.price.at(time) + tariff:
+            raise NotProved(f"the bound fails at {show(time)} s: {giver.name} gains by giving")
+
+
+def shared_profit(worths: dict[Link, Decimal], time: Decimal, tariff: int) -> Decimal:
+    """The integral over z > 0 of the largest of zero and each link's a / (1 + z) - b.
+
+    That largest is the sum of (Δa / (1 + z) - Δb)⁺ along the lower convex hull of the (a, b).
+    """
+    points = []
+    for link, worth in worths.items():
+        cost = link.node.price.at(time) + link.node.peak_price.at(time) + tariff
+        a = UP.divide(worth * link.channel.bandwidth, LN2_BELOW)
+        points.append((a, DOWN.divide(cost * link.channel.noise_power, link.gain.at(time))))
+    hull = [(ZERO, ZERO)]
+    for a, b in sorted(points):
+        while len(hull) > 1:
+            (a0, b0), (a1, b1) = hull[-2:]
+            if (b1 - b0) * (a - a0) < (b - b0) * (a1 - a0):
+                break
+            hull.pop()
+        hull.append((a, b))
+    sides = [(a1 - a0, b1 - b0) for (a0, b0), (a1, b1) in pairwise(hull)]
+    return total(a * ln(UP.divide(a, b), UP) - a + b for a, b in sides if a > b)
+
+
+# ---- The claims ----------------------------------------------------------------------------------
+
+Table = dict[str, Any]
+
+
+def check(document: Any) -> list[str]:
+    """What a parsed proof file proves, in sentences. Raises `Malformed` or `NotProved`."""
+    with decimal.localcontext(EXACT):
+        file = read_file(document)
+        if "infeasible" in file:
+            return check_infeasible(file)
+        goal, value, bound = file["goal"], file["value"], file["bound"]
+        run, sentences = CLAIMS[goal](file, value, bound)
+        if value > bound if goal == "throughput" else value < bound:
+            raise NotProved(f"the value {show(value)} is better than the bound {show(bound)}")
+        origin = first_moment(run.problem) if goal == "time" else ZERO
+        distance, smaller = abs(value - bound), max(min(value, bound) - origin, ZERO)
+        gap = UP.divide(distance, smaller) if distance else ZERO
+        since = f", counted from {show(origin)} s, when a bit could first be sent" if origin else ""
+        return [
+            *sentences,
+            f"The relative gap between the two is {float(gap):.2g}{since}.",
+            f"The schedule's largest relative breach of a rule is {float(run.breach):.2g}, "
+            f"where {TOLERANCE:g} is allowed.",
+        ]
+
+
+def check_time(file: Table, value: Decimal, bound: Decimal) -> tuple[Replay, list[str]]:
+    run = Replay(problem_of(file, value))
+    if bound > 0:
+        refute(problem_of(file, bound))
+    return run, [
+        f"A schedule delivers every bit by {show(value)} s.",
+        f"No schedule does so before {show(bound)} s.",
+    ]
+
+
+def check_throughput(file: Table, value: Decimal, bound: Decimal) -> tuple[Replay, list[str]]:
+    run = Replay(problem := problem_of(file, file["deadline"]))
+    bits = total(link.weight * run.sent[link] for link in run.sent if link not in problem.relays)
+    run.keep(value - bits, value, problem.horizon, "it", "sends {} bit less than the value")
+    if (most := surplus(problem, reward=1)) > bound:
+        raise NotProved(f"the bound fails: the multipliers allow {show(most)} bit")
+    return run, [
+        f"A schedule sends {show(value)} bit by {show(problem.horizon)} s.",
+        f"No schedule sends more than {show(bound)} bit.",
+    ]
+
+
+def check_energy(file: Table, value: Decimal, bound: Decimal) -> tuple[Replay, list[str]]:
+    run = Replay(problem := problem_of(file, file["deadline"]))
+    run.keep(run.energy - value, value, problem.horizon, "it", "draws {} J more than the value")
+    if (least := -surplus(problem, tariff=1)) < bound:
+        raise NotProved(f"the bound fails: the multipliers prove only {show(least)} J")
+    return run, [
+        f"A schedule delivers every bit by {show(problem.horizon)} s on {show(value)} J.",
+        f"No schedule does so on less than {show(bound)} J.",
+    ]
+
+
+def check_size(file: Table, value: Decimal, bound: Decimal) -> tuple[Replay, list[str]]:
+    """Whatever a smaller size allows, a larger one does too."""
+    key, deadline = file["size"], file["deadline"]
+    run = Replay(problem_of(file, deadline, **{key: value}))
+    packets = file["problem"]["links"][LINK]["data"]["amounts"].values
+    if bound > (max([ZERO, *packets]) if key == "buffer_size" else 0):  # else nothing less can do
+        refute(problem_of(file, deadline, **{key: bound}))
+    return run, [
+        f"With {key} {show(value)}, a schedule delivers every bit by {show(deadline)} s.",
+        f"With less than {show(bound)}, no schedule does.",
+    ]
+
+
+CLAIMS = {"time": check_time, "throughput": check_throughput, "energy": check_energy}
+CLAIMS["size"] = check_size
+
+
+def check_infeasible(file: Table) -> list[str]:
+    goal, deadline = file["goal"], file["deadline"]
+    refute(problem_of(file, INFINITY if goal == "time" else deadline))
+    task = "" if goal == "throughput" else " and delivers every bit"
+    when = "however long it takes" if goal == "time" else f"by {show(deadline)} s"
+    return [f"No schedule keeps every rule{task}, {when}."]
+
+
+def first_moment(problem: Problem) -> Decimal:
+    """When a bit could first be sent. Times are compared from then, wherever the clock began."""
+    epochs, moments = problem.epochs([]), []
+    for link in problem.links:
+        starts = (x.start for x in intervals(problem, link.node, epochs) if x.ceiling > 0)
+        usable = (time for time in starts if link.arrived.at(time) and link.gain.at(time))
+        moments += [] if link.feeder else [next(usable, problem.horizon)]
+    return min(moments)
+
+
+def show(x: Decimal) -> str:
+    return repr(float(x) + 0.0).removesuffix(".0")
+
+
+# ---- The file ------------------------------------------------------------------------------------
+# Its shape is written as data. A key with "?" may be left out, and "*" stands for any names. A list
+# holds any number of its one shape, a tuple offers a choice of shapes, and a set one of words.
+
+NUMBER, POSITIVE = "a finite number, not negative", "a finite number above 0"
+SHARE, NAME, TIMES = "a number from 0 to 1", "a name", "rising times"
+POINTS, SPANS = "a number for each time", "a number for each time but the last"
+
+AMOUNTS, POWERS = {"times": TIMES, "amounts": POINTS}, {"times": TIMES, "powers": SPANS}
+GAINS = {"times": TIMES, "gains": POINTS}
+ENERGY = (AMOUNTS, {**POWERS, "initial?": NUMBER}, {"unlimited": {True}})
+SHANNON = {"bandwidth": POSITIVE, "noise_power": POSITIVE}
+POWER_LAW = {"coefficient": POSITIVE, "exponent": POSITIVE}
+NODE_LIMITS = {"battery_capacity?": NUMBER, "peak_power?": NUMBER}
+LINK_LIMITS = {"max_delay?": NUMBER}
+OTHER_LIMITS = {"buffer_size?": NUMBER, "circuit_power?": NUMBER, "storage_efficiency?": SHARE}
+SIZES = {"battery_capacity", "harvest", "peak_power", "buffer_size", "max_delay"}
+ONE_LINK = {
+    "problem": {
+        "channel": (SHANNON, POWER_LAW, {"powers": [POSITIVE], "rates": [NUMBER]}),
+        "energy": ENERGY,
+        "data?": AMOUNTS,
+        "fading?": GAINS,
+        "deadlines?": AMOUNTS,
+        "load?": POWERS,
+        "leakage?": {"times": TIMES, "share": SHARE},
+        "constraints?": NODE_LIMITS | LINK_LIMITS | OTHER_LIMITS,
+    },
+    "schedule": POWERS,
+    "multipliers": {"times": TIMES, "energy_prices": POINTS, "bit_worths": POINTS},
+}
+HOP = {"node": NAME, "channel": SHANNON, "data?": (AMOUNTS, NAME), "fading?": GAINS}
+NETWORK = {
+    "problem": {
+        "sharing": {"separate", "time", "broadcast", "multiple-access"},
+        "nodes": {"*": {"energy": ENERGY, "constraints?": NODE_LIMITS}},
+        "links": {"*": {**HOP, "weight?": NUMBER, "constraints?": LINK_LIMITS}},
+        "transfers?": [{"giver": NAME, "taker": NAME, "efficiency": SHARE}],
+    },
+    "schedule": {"times": TIMES, "transfers": [SPANS]}
+    | {key: {"*": SPANS} for key in ("powers", "shares", "rates")},
+    "multipliers": {"times": TIMES}
+    | {key: {"*": POINTS} for key in ("energy_prices", "peak_prices", "bit_worths")},
+}
+NODE, LINK = "the node", "the link"  # the names of one link's parts
+NEVER, ALWAYS = Steps([], []), Steps([ZERO], [ONE])
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise Malformed(message)
+
+
+def has(given: Any, key: str) -> bool:
+    return isinstance(given, dict) and key in given
+
+
+def read(given: Any, shape: Any, where: str, times: Any = None) -> Any:
+    """Part of the file in exact numbers, if it has this shape. Values by time become `Steps`."""
+    if isinstance(shape, tuple):
+        closest = max(shape, key=lambda choice: sum(has(given, key) for key in choice))
+        return read(given, NAME if NAME in shape and isinstance(given, str) else closest, where)
+    if isinstance(shape, dict):
+        return read_table(given, shape, where, times)
+    if isinstance(shape, list):
+        require(isinstance(given, list), f"{where} must be a list")
+        return [read(item, shape[0], f"{where}[{i}]", times) for i, item in enumerate(given)]
+    if isinstance(shape, set):
+        words = sorted(map(json.dumps, shape))
+        require(json.dumps(given) in words, f"{where} must be {' or '.join(words)}")
+        return given
+    if shape == NAME:
+        require(isinstance(given, str), f"{where} must be a name")
+        return given
+    if shape == TIMES:
+        times = read(given, [NUMBER], where)
+        for index, (earlier, later) in enumerate(pairwise(times), 1):
+            require(earlier < later, f"{where}[{index}] is not after the time before it")
+        return times
+    if shape in (POINTS, SPANS):
+        values = read(given, [NUMBER], where) + [ZERO] * (shape == SPANS)
+        require(len(values) == len(times), f"{where} must have {shape}")
+        return Steps(times, values)
+    most = 1 if shape == SHARE else sys.float_info.max
+    fits = type(given) in (int, float) and 0 <= given <= most and (given or shape != POSITIVE)
+    require(fits, f"{where} must be {shape}")
+    return Decimal.from_float(abs(float(given)))
+
+
+def read_table(given: Any, shape: Table, where: str, times: Any = None) -> Table:
+    require(isinstance(given, dict), f"{where} must be a table of keys")
+    if "*" in shape:
+        return {name: read(given[name], shape["*"], f"{where}.{name}", times) for name in given}
+    known, table = {key.removesuffix("?"): part for key, part in shape.items()}, Table()
+    for key in given:
+        require(key in known, f"{where} has the unknown key {key!r}")
+    for key, part in known.items():
+        require(key in given or key not in shape, f"{where} lacks the key {key!r}")
+        if key in given:
+            place = f"{where}.{key}".removeprefix("the file.")
+            table[key] = read(given[key], part, place, table.get("times", times))
+    return table
+
+
+def read_file(document: Any) -> Table:
+    """The whole file, with one link written as a network of one."""
+    network = has(document, "problem") and has(document["problem"], "nodes")
+    goal = document["goal"] if has(document, "goal") else None
+    shape: Table = {"format_version": {1}, "goal": {"time", "throughput", "energy"}}
+    shape |= {"deadline": {None} if goal == "time" else NUMBER}
+    shape |= NETWORK if network else ONE_LINK
+    if has(document, "infeasible"):
+        shape["infeasible"] = {True}
+        del shape["schedule"]
+    else:
+        shape |= {"value": NUMBER, "bound": NUMBER}
+        shape |= {"goal": {"size"}, "size": SIZES} if goal == "size" and not network else {}
+    file = read_table(document, shape, "the file")
+    if not network:
+        problem, multipliers = file["problem"], file["multipliers"]
+        links = {LINK: {**problem, "node": NODE}}
+        file["problem"] = {"sharing": "separate", "nodes": {NODE: problem}, "links": links}
+        for key, name in (("energy_prices", NODE), ("bit_worths", LINK)):
+            multipliers[key] = {name: multipliers[key]}
+        if "schedule" in file:
+            file["schedule"]["powers"] = {LINK: file["schedule"]["powers"]}
+    return file
+
+
+def problem_of(file: Table, horizon: Decimal, **size: Decimal) -> Problem:
+    """The file's problem up to a horizon, with the schedule and the multipliers on its parts."""
+    given, schedule = file["problem"], file.get("schedule", {})
+    curves = {**schedule, **file["multipliers"]}
+    for key in curves.keys() - {"times", "transfers"}:
+        names = given["nodes" if key.endswith("prices") else "links"]
+        require(curves[key].keys() == names.keys(), f"{key} must have the names {list(names)}")
+    nodes = {name: node_of(name, part, size, curves) for name, part in given["nodes"].items()}
+    links: dict[str, Link] = {}
+    for name, part in [*given["links"].items()] * len(given["links"]):  # a relay awaits its feeder
+        feeder = part["data"] if isinstance(part.get("data"), str) else None
+        if name not in links and (feeder is None or feeder in links):
+            node = named(nodes, part["node"])
+            links[name] = link_of(name, part, size, curves, horizon, node, links.get(feeder))
+    require(len(links) == len(given["links"]) > 0, "every chain of links needs a first hop")
+    hops = list(links.values())
+    relays = {link.feeder: link for link in hops if link.feeder}
+    require(len(relays) == sum(bool(link.feeder) for link in hops), "a link feeds two others")
+    sharing, finishes = given["sharing"], file["goal"] != "throughput"
+    require(not finishes or all(link.bits < INFINITY for link in hops), "a backlog never ends")
+    if sharing in ("broadcast", "multiple-access"):
+        require(len({link.channel.bandwidth for link in hops}) == 1, "the bandwidths differ")
+    if sharing == "broadcast":
+        require(len({link.node for link in hops}) == 1, "a broadcast comes from one node")
+    listed = given.get("transfers", [])
+    watts = schedule.get("transfers", [NEVER] * len(listed))
+    require(len(watts) == len(listed), "schedule.transfers must have a list for each transfer")
+    transfers = [
+        Transfer(
+            named(nodes, x["giver"]), named(nodes, x["taker"]), x["efficiency"], w.until(horizon)
+        )
+        for x, w in zip(listed, watts)
+    ]
+    return Problem([*nodes.values()], hops, relays, transfers, sharing, horizon, finishes)
+
+
+def named(nodes: dict[str, Node], name: str) -> Node:
+    require(name in nodes, f"there is no node {name!r}")
+    return nodes[name]
+
+
+def node_of(name: str, given: Table, size: Table, curves: Table) -> Node:
+    limits, energy = given.get("constraints", {}) | size, given["energy"]
+    efficiency, factor = limits.get("storage_efficiency", ONE), limits.get("harvest", ONE)
+    capacity, flow = limits.get("battery_capacity", INFINITY), energy.get("powers", NEVER)
+    if "amounts" in energy:
+        lumps = {time: factor * efficiency * joules for time, joules in zip(*energy["amounts"])}
+    elif "powers" in energy:
+        lumps = {ZERO: energy.get("initial", ZERO)}
+    else:
+        require(capacity == INFINITY and "leakage" not in given, "mains power has no battery")
+        lumps = {ZERO: INFINITY}
+    leakage = given.get("leakage", {"times": [], "share": 0})
+    return Node(
+        name=name,
+        lumps=lumps,
+        flow=Steps(flow.times, [factor * watts for watts in flow.values]),
+        load=given["load"]["powers"] if "load" in given else NEVER,
+        leaks=dict.fromkeys(leakage["times"], 1 - leakage["share"]),
+        capacity=capacity,
+        efficiency=efficiency,
+        peak=limits.get("peak_power", INFINITY),
+        circuit=limits.get("circuit_power", ZERO),
+        price=curves["energy_prices"][name],
+        peak_price=curves.get("peak_prices", {}).get(name, NEVER),
+    )
+
+
+def link_of(
+    name: str, given: Table, size: Table, curves: Table, horizon: Decimal, node: Node, feeder: Any
+) -> Link:
+    def summed(key: str) -> Steps:
+        return Steps(given[key]["times"], list(accumulate(given[key]["amounts"].values)))
+
+    limits = given.get("constraints", {}) | size
+    if feeder or "data" not in given:
+        require(not limits.keys() & {"max_delay", "buffer_size"}, f"{name} has no packets to limit")
+        arrived = feeder.arrived if feeder else Steps([ZERO], [INFINITY])
+    else:
+        arrived = summed("data")
+    dues = [summed("deadlines")] if "deadlines" in given else []
+    if "max_delay" in limits:  # a deadline is a time like any other: the nearest double
+        times = [Decimal(float(time + limits["max_delay"])) for time in arrived.times]
+        dues.append(Steps(times, arrived.values))
+    if "buffer_size" in limits:
+        dues.append(Steps(arrived.times, [bits - limits["buffer_size"] for bits in arrived.values]))
+    gain = given["fading"]["gains"] if "fading" in given else ALWAYS
+    require(gain.times[:1] == [0], "fading.times must begin with 0")
+    return Link(
+        name=name,
+        node=node,
+        channel=channel_of(given["channel"]),
+        gain=gain,
+        arrived=arrived,
+        dues=dues,
+        feeder=feeder,
+        weight=given.get("weight", ONE),
+        power=curves.get("powers", {}).get(name, NEVER).until(horizon),
+        share=curves.get("shares", {}).get(name, ALWAYS),
+        rate=curves.get("rates", {}).get(name),
+        worth=curves["bit_worths"][name],
+    )
+
+
+def channel_of(given: Table) -> AWGN | PowerLaw | Modes:
+    if "rates" in given:
+        require(len(given["rates"]) == len(given["powers"]), "each mode needs a power and a rate")
+        return Modes(**given)
+    require(given.get("exponent", 0) < 1, "the exponent must be below 1, for g to be concave")
+    return PowerLaw(**given) if "exponent" in given else AWGN(**given)
+
+
+def read_json(path: str) -> Any:
+    def once(pairs: list[tuple[str, Any]]) -> Table:
+        require(len(dict(pairs)) == len(pairs), "a key is given twice")
+        return dict(pairs)
+
+    try:
+        with open(path, "rb") as file:
+            return json.load(file, object_pairs_hook=once)
+    except (OSError, ValueError, RecursionError) as error:
+        raise Malformed(f"cannot read {path} as JSON: {error}") from None
+
+
+def verdict(path: str) -> tuple[int, str]:
+    """The exit code for a file, and the reason in words."""
+    try:
+        code, lines = 0, ["PROVED, for the problem in this file:", *check(read_json(path))]
+    except NotProved as error:
+        code, lines = 1, [f"NOT PROVED: {error}."]
+    except Malformed as error:
+        code, lines = 2, [f"MALFORMED: {error}."]
+    # The file's own names must not be able to print a line of their own.
+    return code, "\n  ".join(line.encode("unicode_escape").decode() for line in lines)
+
+
+if __name__ == "__main__":
+    code, words = verdict(sys.argv[1]) if len(sys.argv) == 2 else (2, f"usage: {sys.argv[0]} FILE")
+    print(words)
+    sys.exit(code)

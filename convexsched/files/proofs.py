@@ -1,0 +1,244 @@
+"""Proof files: a problem, its two claims, and what `convexsched.checker` needs to confirm them."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from convexsched.errors import InfeasibleError, InvalidProblemError, UnsupportedError
+from convexsched.files.content import FilePath
+from convexsched.files.output import write_atomic
+from convexsched.model.arrivals import Arrivals, Flow
+from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction, unfaded
+from convexsched.model.custom import Custom
+from convexsched.model.drains import Leakage, Load
+from convexsched.model.events import build_grid, with_data_capped
+from convexsched.model.limits import LIMITS, Deadlines
+from convexsched.model.modes import Modes
+from convexsched.model.network.parts import Network
+from convexsched.model.numerics import Array, from_zero, running_sum
+from convexsched.model.problem import Limit, Problem, limit, limits
+from convexsched.model.schedule import Schedule
+from convexsched.proof.certificate import Certificate
+from convexsched.proof.network.infeasibility import NetworkRefutation
+from convexsched.proof.refutation import Refutation
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import Answer
+from convexsched.tasks.sizing.results import Size
+from convexsched.version import FORMAT_VERSION
+
+Table = dict[str, Any]
+
+#: The fields of each built-in part, which are also its keys in a problem file.
+_FIELDS: dict[type, tuple[str, ...]] = {
+    AWGN: ("bandwidth", "noise_power"),
+    PowerLaw: ("coefficient", "exponent"),
+    Modes: ("powers", "rates"),
+    Fading: ("times", "gains"),
+    Arrivals: ("times", "amounts"),
+    Flow: ("times", "powers", "initial"),
+    Deadlines: ("times", "amounts"),
+    Load: ("times", "powers"),
+    Leakage: ("times", "share"),
+    Schedule: ("times", "powers"),
+}
+_OWN = (Custom, Limit, RateFunction, Fading)
+_NO_CODE = "a proof file can hold no code"
+_NO_MULTIPLIERS: Table = {"times": [], "energy_prices": [], "bit_worths": []}
+
+
+@explaining_slips
+def write_proof(result: Answer | Size | InfeasibleError, path: FilePath) -> None:
+    """Write a JSON file that ``convexsched check`` confirms, with no help from this package.
+
+    Parameters
+    ----------
+    result
+        What `solve`, `max_throughput`, `min_energy` or `smallest` returned, or the
+        `InfeasibleError` that it raised.
+
+    Raises
+    ------
+    UnsupportedError
+        If the problem holds code of your own, which no file can state.
+    """
+    write_atomic(path, _text(proof_document(result)))
+
+
+def proof_document(result: Answer | Size | InfeasibleError) -> Table:
+    """What `write_proof` writes, as plain lists and dicts."""
+    if isinstance(result, InfeasibleError):
+        return _infeasible(result)
+    if isinstance(result, Size):
+        return _sized(result)
+    if not isinstance(result, Answer):
+        raise InvalidProblemError(
+            f"write_proof takes a result or an InfeasibleError, not {type(result).__name__}"
+        )
+    deadline = getattr(result, "deadline", None)
+    head = _head(result.problem, result.goal, deadline)
+    horizon = result.bound if deadline is None else deadline
+    multipliers = _multipliers(result.problem, result.certificate, horizon)
+    return head | _claims(result.value, result.bound, result.schedule, multipliers)
+
+
+def _require_built_in(problem: Problem | Network) -> None:
+    """Refuse a problem that no proof file can state, and name the part."""
+    if isinstance(problem, Network):  # it takes no others
+        return
+    for part in (problem.channel, unfaded(problem.channel), *problem.constraints):
+        if type(part) not in (*_FIELDS, *LIMITS.values()):
+            kind = next(kind for kind in _OWN if isinstance(part, kind)).__name__
+            name = part.name if isinstance(part, Custom) else type(part).__name__
+            raise UnsupportedError(f"{_NO_CODE}, and the {kind} {name!r} is your own")
+
+
+def _infeasible(error: InfeasibleError) -> Table:
+    if (found := error.refutation) is None:
+        raise UnsupportedError(
+            f"{_NO_CODE}, and this infeasibility rests on your own Custom, RateFunction or Limit"
+        )
+    goal, deadline = found.goal, found.deadline
+    if found.claim == "all" and found.horizon < math.inf:  # a sizing asks this too
+        goal, deadline = "energy", found.horizon
+    head = _head(found.problem, goal, deadline)
+    return head | {"infeasible": True, "multipliers": _refuting(found)}
+
+
+def _sized(size: Size) -> Table:
+    head = _head(size.given, "size", size.deadline) | {"size": size.key}
+    head["problem"].get("constraints", {}).pop(size.key, None)
+    multipliers = _NO_MULTIPLIERS if size.refutation is None else _refuting(size.refutation)
+    return head | _claims(size.value, size.lower_bound, size.schedule, multipliers)
+
+
+def _head(problem: Problem | Network, goal: str, deadline: float | None) -> Table:
+    _require_built_in(problem)
+    return {
+        "format_version": FORMAT_VERSION,
+        "problem": _network(problem) if isinstance(problem, Network) else _problem(problem),
+        "goal": goal,
+        "deadline": deadline,
+    }
+
+
+def _claims(value: float, bound: float, schedule: Any, multipliers: Table) -> Table:
+    lists = _fields(schedule) if isinstance(schedule, Schedule) else schedule.to_dict()
+    return {"value": value, "bound": bound, "schedule": lists, "multipliers": multipliers}
+
+
+# ---- The problem, as a problem file has it ----
+
+
+def _network(network: Network) -> Table:
+    nodes, links = {}, {}
+    for name, node in network.nodes.items():
+        nodes[name] = _problem(node.problem)
+        del nodes[name]["channel"]
+    narrowest = min(link.awgn.bandwidth for link in network.links.values())
+    for name, link in network.links.items():
+        links[name] = {"node": link.node, "weight": link.weight, **_problem(link.problem)}
+        del links[name]["energy"]
+        if isinstance(link.data, str):
+            links[name]["data"] = link.data
+        if network.sharing in ("broadcast", "multiple-access"):  # they may differ by rounding
+            links[name]["channel"]["bandwidth"] = narrowest
+    transfers = [vars(transfer).copy() for transfer in network.transfers]
+    return {"sharing": network.sharing, "nodes": nodes, "links": links, "transfers": transfers}
+
+
+def _problem(problem: Problem) -> Table:
+    table: Table = {"channel": _fields(unfaded(problem.channel))}
+    table["energy"] = {"unlimited": True} if problem.energy is None else _fields(problem.energy)
+    if problem.data is not None:
+        table["data"] = _fields(problem.data)
+    if isinstance(problem.channel, Fading):
+        table["fading"] = _fields(problem.channel)
+    found = limits(problem)
+    table |= {item.key: _fields(item) for item in found if item.key not in LIMITS}
+    if len(dues := [item for item in found if isinstance(item, Deadlines)]) > 1:
+        table["deadlines"] = _fields(_tightest(dues))
+    if values := {item.key: limit(problem, item.key) for item in found if item.key in LIMITS}:
+        table["constraints"] = values
+    return table
+
+
+def _fields(part: object) -> Table:
+    keys = next(keys for kind, keys in _FIELDS.items() if isinstance(part, kind))
+    return {key: np.asarray(getattr(part, key)).tolist() for key in keys}
+
+
+def _tightest(dues: list[Deadlines]) -> Deadlines:
+    """A problem file has one table of deadlines."""
+    times = np.unique(np.concatenate([item.times for item in dues]))
+    sums = [
+        from_zero(running_sum(x.amounts))[np.searchsorted(x.times, times, "right")] for x in dues
+    ]
+    return Deadlines(times, np.diff(np.max(sums, axis=0), prepend=0.0))
+
+
+# ---- The multipliers, for the checker's grid ----
+
+
+def _refuting(found: Refutation | NetworkRefutation) -> Table:
+    if found.claim != "load":
+        return _multipliers(found.problem, found, found.horizon)
+    # Price the interval in which the silent battery runs out, and no other.
+    grid = build_grid(found.problem)
+    assert grid.fullest is not None and grid.drift is not None
+    empty = np.arange(len(grid)) == np.argmax(grid.fullest + grid.drift < 0)
+    return _steps(grid.start, math.inf, energy_prices=1.0 * empty, bit_worths=np.zeros(len(grid)))
+
+
+def _multipliers(problem: Problem | Network, proof: Any, horizon: float) -> Table:
+    """A certificate's or a refutation's, for the problem as it is written.
+
+    For one link the package starts at the first interval in which a bit could be sent, and caps the
+    data at more than could be. The checker does neither.
+    """
+    if isinstance(problem, Network):
+        tables = {key: vars(proof)[key] for key in ("energy_prices", "peak_prices", "bit_worths")}
+        return _steps(proof.times, horizon, **tables)
+    if not horizon:
+        return _NO_MULTIPLIERS
+    grid = build_grid(problem, proof.times)
+    grid = grid.cut(horizon) if horizon < math.inf else grid
+    endless = problem.data is None
+    arrived = grid.arrived + math.inf if endless else grid.arrived
+    if proof.goal == "throughput":
+        grid = with_data_capped(grid, endless=endless)
+    first = grid.first_usable
+    index = np.maximum(np.searchsorted(proof.times, grid.start, side="right") - 1, 0)
+    price, worth = proof.energy_prices[index], proof.bit_worths[index]
+    # Until then joules are free, and waiting bits keep their worth. If it never comes, any will do.
+    price[: len(grid) if grid.mains else first] = 0.0
+    worth[:first] = worth[first] if first < len(grid) else 1.0
+    # A worth may not rise on more bits than the cap, nor end below what a bit counts for.
+    reward = float(isinstance(proof, Certificate))
+    ahead = np.maximum.accumulate(np.append(worth, reward)[::-1])[:0:-1]
+    worth = np.where(grid.arrived < arrived, ahead, worth) * (arrived > 0)
+    return _steps(grid.start, horizon, energy_prices=price, bit_worths=worth)
+
+
+def _steps(times: Array, horizon: float, **tables: Array | dict[str, Array]) -> Table:
+    """Arrays, or dicts of them, at the times when any changes. From the horizon on all are zero."""
+    arrays = [x for t in tables.values() for x in (t.values() if isinstance(t, dict) else [t])]
+    changes = np.any([np.diff(values, prepend=np.nan) != 0 for values in arrays], axis=0)
+    kept, last = changes & (times < horizon), [horizon] * (horizon < math.inf)
+
+    def listed(part: Any) -> Any:
+        if isinstance(part, dict):
+            return {name: listed(values) for name, values in part.items()}
+        return part[kept].tolist() + [0.0] * len(last)
+
+    return {"times": times[kept].tolist() + last, **listed(tables)}
+
+
+def _text(part: Any, indent: str = "") -> str:
+    """JSON with a line for each key, so that a reader can find the problem among the lists."""
+    if not (isinstance(part, dict) and part):
+        return json.dumps(part, allow_nan=False)
+    inner = indent + "  "
+    lines = [f"{inner}{json.dumps(key)}: {_text(value, inner)}" for key, value in part.items()]
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}" + "\n" * (not indent)

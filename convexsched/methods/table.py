@@ -32,9 +32,9 @@ class Method:
     def uses_solver(self) -> bool:
         return self.route.startswith("convex")
 
-    def obstacle(self, bracket: Bracket) -> str:
+    def obstacle(self, bracket: Bracket, present: dict[str, str] | None = None) -> str:
         """What in the problem this method cannot take, or an empty string."""
-        present = features(bracket)
+        present = features(bracket) if present is None else present
         found = [present[name] for name in self.refuses if name in present]
         if (size := len(bracket.grid)) > self.size_limit:
             found.append(f"{size:,} intervals (its limit is {self.size_limit:,})")
@@ -139,12 +139,13 @@ def choose(name: str, solver: str | None, bracket: Bracket) -> list[Method]:
     names, table = [name], methods_for(bracket)
     if name == "auto":  # whoever names a solver wants it used
         names = [other for other in _AUTO if other in table and (NAMES[other] or not solver)]
-    if able := [table[x] for x in names if x in table and not table[x].obstacle(bracket)]:
+    present = features(bracket)
+    others = {other: method.obstacle(bracket, present) for other, method in table.items()}
+    if able := [table[other] for other in names if others.get(other) == ""]:
         # No method is more exact than the sweep, unless a kink or a deep fade defeats it.
         grid = bracket.grid
         exact = able[0].route == "direct" and grid.gain is None and not is_own(grid.channel)
         return able[:1] if exact else able
-    others = {other: method.obstacle(bracket) for other, method in table.items()}
     reason = others.get(name := names[-1], "a single link" if table is METHODS else "a network")
     if takers := [repr(other) for other, why in others.items() if not why]:
         advice = f"use method {' or '.join(takers)}"

@@ -62,14 +62,18 @@ class RateFunction(ABC):
     def _efficient_power(self, overhead: Array) -> Array:
         levels, which = np.unique(overhead, return_inverse=True)
 
-        def improving(power: Array) -> Mask:
-            tangent = self.slope(power) * (power + levels)
-            return (power < 1e-9 * levels) | (tangent > self.rate(power))
-
         def gains(left: Array, right: Array, by: float = 1.0) -> Mask:
             return self.rate(right) / (right + levels) > by * self.rate(left) / (left + levels)
 
-        # A numerical slope blurs a kink, so the values themselves must settle it there.
+        # Far out on a linear tail a slope is mostly rounding, so the values say how far to look.
+        faint = 1e-9 * levels
+        top = 2 * last_true(lambda p: (p < faint) | gains(p, 2 * p, 1 + 1e-13), levels.shape)
+
+        def improving(power: Array) -> Mask:
+            tangent = self.slope(power) * (power + levels)
+            return (power < faint) | (power < top) & (tangent > self.rate(power))
+
+        # A numerical slope blurs a kink, so the values must settle that too.
         found = last_true(improving, levels.shape)
         with np.errstate(all="ignore"):
             sharp = peak(gains, found * (1 - 3e-5), found * (1 + 3e-5))
@@ -208,6 +212,8 @@ class Fading:
         return cls(*awgn or (math.nan, math.nan), times, gains, source=source, channel=channel)
 
     def gain_at(self, times: Array) -> Array:
+        if np.ndim(times) == 1 and np.array_equal(times, self.times[: len(times)]):
+            return self.gains[: len(times)]
         return self.gains[np.searchsorted(self.times, times, side="right") - 1]
 
 

@@ -10,7 +10,16 @@ from convexsched.model.arrivals import Arrivals, Flow, level_at
 from convexsched.model.channels import Fading, unfaded
 from convexsched.model.grid import Grid
 from convexsched.model.modes import Hull, modes_of
-from convexsched.model.numerics import EPS, Array, Indices, dot, filled, from_zero, running_sum
+from convexsched.model.numerics import (
+    EPS,
+    Array,
+    Indices,
+    dot,
+    filled,
+    from_zero,
+    running_sum,
+    union,
+)
 from convexsched.model.problem import Problem, customs, limits
 from convexsched.model.tunnels import Tunnels
 from convexsched.model.validation import LARGEST, vector
@@ -32,7 +41,7 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
     others += [source.times for source in (fading, flow) if source is not None]
     if extra_epochs is not None:
         others.append(extra_epochs)
-    coarse, places, _ = _merge(lumps.times, np.unique(np.concatenate(others)))
+    coarse, places, _ = _merge(lumps.times, union(*others))
     edges, old, opens = _merge(coarse[:-1], arrival)
     start = edges[:-1]
     arrived = _held(from_zero(running_sum(size)), opens, len(start))
@@ -164,6 +173,8 @@ def _with_data_below(grid: Grid, most: Array | None) -> Grid:
 
 def _merge(old: Array, new: Array) -> tuple[Array, Indices | None, Indices]:
     """The union of two sorted sets of epochs, then inf; and where each lies (None: everywhere)."""
+    if len(new) == len(old) and np.array_equal(old, new):
+        return np.append(old, math.inf), None, np.arange(len(new))
     if len(new) <= min(len(old), 64):  # mostly time zero alone, which is mostly there already
         place = np.searchsorted(old, new)
         if np.array_equal(old.take(place, mode="clip"), new):

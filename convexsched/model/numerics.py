@@ -46,6 +46,15 @@ def from_zero(values: Array) -> Array:
     return np.concatenate(([0.0], values))
 
 
+def union(*times: Array) -> Array:
+    """The distinct values of sorted arrays. A stable sort merges them in one pass."""
+    every = np.concatenate(times)
+    every.sort(kind="stable")
+    distinct = np.ones(len(every), dtype=bool)
+    np.not_equal(every[1:], every[:-1], out=distinct[1:])
+    return every[distinct]
+
+
 def first_true(holds: Callable[[float], bool], low: float, high: float = math.inf) -> float:
     """The least float in (low, high] at which a monotone condition holds, or else ``high``."""
     if math.isinf(high):

@@ -10,7 +10,7 @@ from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import steps
 from convexsched.model.channels import Channel, Fading, unfaded
 from convexsched.model.modes import modes_of
-from convexsched.model.numerics import Array, Indices, from_zero, running_sum
+from convexsched.model.numerics import Array, Indices, from_zero, running_sum, union
 from convexsched.model.validation import positive, settle, vector
 from convexsched.text import html_table, si, text_table
 
@@ -135,7 +135,7 @@ def _received(schedule: Schedule, channel: Channel) -> tuple[Array, Array, Array
     """Breakpoints, and between them the power, and the power times the gain."""
     if not isinstance(channel, Fading):
         return schedule.times, schedule.powers, schedule.powers
-    times = np.union1d(schedule.times, channel.times[channel.times < schedule.times[-1]])
+    times = union(schedule.times, channel.times[channel.times < schedule.times[-1]])
     powers = power_at(schedule, times[:-1])
     return times, powers, powers * channel.gain_at(times[:-1])
 
@@ -162,6 +162,9 @@ def merged(times: Array, powers: Array) -> Schedule:
     close = np.abs(powers[1:] - powers[:-1]) <= 1e-13 * powers[1:]
     if not close.any():
         return Schedule(times, powers)
+    keep = np.concatenate(([True], powers[1:] != powers[:-1], [True]))
+    if not (close & keep[1:-1]).any():  # only equal powers are joined, such as spells of silence
+        return Schedule(times[keep], powers[keep[:-1]])
     first = np.flatnonzero(np.append(True, ~close))
     sizes = np.diff(first, append=len(powers))
     low, high = np.minimum.reduceat(powers, first), np.maximum.reduceat(powers, first)

@@ -9,7 +9,7 @@ import numpy as np
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import Channel
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Indices, filled, from_zero, running_sum
+from convexsched.model.numerics import Array, Indices, filled, from_zero, running_sum, union
 from convexsched.model.schedule import Schedule, integral, power_at, rate_steps, until
 
 
@@ -74,7 +74,7 @@ def _stepped_ledger(cut: Grid, schedule: Schedule) -> Ledger:
     grid = cut
     if (whole := cut.whole) is not None and whole.load is not None:
         grid = whole.cut(max(cut.end[-1], whole.end[np.flatnonzero(whole.load)[-1]]))
-    times = np.union1d(grid.edges, np.append(schedule.times, cut.end[-1]))
+    times = union(grid.edges, schedule.times, cut.end[-1:])
     length, power = np.diff(times), power_at(until(schedule, times[-1]), times[:-1])
     k = np.searchsorted(grid.start, times[:-1], side="right") - 1
     opens = times[:-1] == grid.start[k]

@@ -46,7 +46,8 @@ def test_the_bracket_holds_a_linear_programs_value(seed):
     watt, bit_rate = 10 ** rng.uniform(-6, 1), 10 ** rng.uniform(0, 7)
     g = random_lines(rng, watt, bit_rate)
     times, amounts = np.append(0, np.sort(rng.uniform(0, 9, 4))), rng.uniform(0.2, 6, 5) * watt
-    circuit = rng.uniform(0, 1) * watt * (seed % 3 == 0) * (g.slopes[-1] == 0)
+    circuit = rng.uniform(0, 1) * watt * (seed % 3 == 0)
+    circuit = min(circuit, 0.5 * g.heights[-1] / max(g.slopes[-1], 1e-300))  # a finite best burst
     right = most_bits(g, times, amounts, 10, circuit, watt, bit_rate)
     energy, limits = cs.Arrivals(times, amounts), [cs.CircuitPower(circuit)]
     result = cs.max_throughput(cs.Problem(energy, None, g, limits), 10)

@@ -13,13 +13,14 @@ from convexsched.methods.direct.loops import Floats
 
 
 def flatten(
-    keys: Floats, weights: Floats, size: int, side: int, excess: float
+    keys: Floats, weights: Floats, size: int, side: int, excess: float, level: float, slope: float
 ) -> tuple[float, float, int]:
     """Cut this many joules off one end of the function, and make it flat from there.
 
-    Returns the level at the cut, the joules that rounding left uncut, and the heap's new size.
+    It starts with this slope at this level, beyond all that the heap holds. Returns the level at
+    the cut, the joules that rounding left uncut, and the heap's new size.
     """
-    sign, slope, level = 1.0 - 2 * side, 0.0, 0.0
+    sign = 1.0 - 2 * side
     while size:
         top = side if size > 1 else 0
         step = slope * abs(keys[top] - level)
@@ -48,18 +49,24 @@ def forward(
     for k in range(len(floors)):  # one more than the lengths, if a slot follows the last
         most, least = most + harvests[k], least + harvests[k]
         if most > capacity:
-            level, uncut, size = flatten(keys, weights, size, LEAST, most - capacity)
-            most, least = capacity, least - uncut if size else capacity
-            spills[k - 1] = min(level if size else math.inf, empties[k - 1])
-        if (floor := floors[k]) == math.inf or k == len(lengths):
+            level, uncut, size = flatten(keys, weights, size, LEAST, most - capacity, 0.0, 0.0)
+            most, least = capacity, least - uncut
+            if not size:  # it spills at any level
+                level, least = math.inf, capacity
+            spills[k - 1] = min(level, empties[k - 1])
+        floor = floors[k]
+        if floor == math.inf or k == len(lengths):
             continue
         # A slot never spends more than there is. Saying so keeps the sums near the battery's size.
-        roof = floor + min(peak, max(2 * most / lengths[k], 1e-15 * floor))
-        place(keys, weights, size + 1, size, floor, lengths[k])
-        place(keys, weights, size + 2, size + 1, roof, -lengths[k])
-        size, least = size + 2, least - lengths[k] * (roof - floor)
-        if least < 0:
-            empties[k], uncut, size = flatten(keys, weights, size, GREATEST, -least)
+        length = lengths[k]
+        roof = floor + min(peak, max(2 * most / length, 1e-15 * floor))
+        place(keys, weights, size + 1, size, floor, length)
+        size, least = size + 1, least - length * (roof - floor)
+        if least >= 0 or roof < keys[GREATEST if size > 1 else 0]:
+            place(keys, weights, size + 1, size, roof, -length)
+            size, length = size + 1, 0.0
+        if least < 0:  # the roof would mostly be the first to go, and then it never went in
+            empties[k], uncut, size = flatten(keys, weights, size, GREATEST, -least, roof, length)
             least = -uncut if size else most
 
 

@@ -8,7 +8,14 @@ from convexsched.errors import (
     NumericalError,
     UnsupportedError,
 )
-from convexsched.files import load_problem, read_schedule, read_series, read_trace, write_schedule
+from convexsched.files import (
+    load_problem,
+    read_schedule,
+    read_series,
+    read_trace,
+    write_proof,
+    write_schedule,
+)
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction
 from convexsched.model.custom import Custom, Intervals
@@ -93,5 +100,6 @@ __all__ = [
     "smallest",
     "solve",
     "verify",
+    "write_proof",
     "write_schedule",
 ]

@@ -12,7 +12,7 @@ ROOT = Path(cs.__file__).parent
 #: For each package, its parts from the lowest up. Parts in one set never import each other.
 LAYERS = {
     "": [
-        {"errors", "text", "version"},
+        {"errors", "text", "version", "checker"},
         {"model"},
         {"proof"},
         {"methods"},
@@ -44,7 +44,7 @@ LAYERS = {
         {"inline"},
         {"parts"},
         {"networks", "network_schedules"},
-        {"problems", "schedules"},
+        {"problems", "proofs", "schedules"},
     ],
     "bench": [{"markup", "generators"}, {"rows"}, {"suite"}, {"running", "report"}, {"api"}],
     "tasks": [

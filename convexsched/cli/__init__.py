@@ -8,6 +8,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from convexsched.cli.bench import bench
+from convexsched.cli.check import check
 from convexsched.cli.commands import compare, solve, verify
 from convexsched.cli.console import INTERRUPTED, guarded
 from convexsched.cli.inspect import inspect
@@ -42,7 +43,7 @@ app = typer.Typer(
     epilog="Exit codes: 0 done; 1 methods disagree or a schedule fails; 2 bad input or "
     "unsupported; 3 infeasible; 4 numerical; 130 interrupted.",
 )
-for command in (solve, compare, verify, size, simulate, bench, inspect):
+for command in (solve, compare, verify, check, size, simulate, bench, inspect):
     app.command(cls=_Command)(guarded(command))
 
 

@@ -26,6 +26,12 @@ def running_sum(values: Array) -> Array:
     return total
 
 
+def sum_above(values: Array, rounded: float) -> float:
+    """Their ``rounded`` sum, raised if the exact one is larger."""
+    lost = math.fsum(np.append(values[values != 0], -rounded).data)
+    return math.nextafter(rounded + lost, math.inf) if lost > 0 else rounded
+
+
 def filled(kept: Array, added: Array, most: Array) -> Array:
     """A level that starts at zero, after each step x -> min(kept * x + added, most)."""
     levels, level = np.empty(len(added)), 0.0

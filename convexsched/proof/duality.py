@@ -243,8 +243,7 @@ def crossing(edges: Array, opening: Array, rate: Array, before: float = 0.0) -> 
 def bits_bound(grid: Grid, multipliers: Multipliers) -> float:
     """The most bits that can be sent on a grid cut at a deadline, where a bit sent is worth 1."""
     waiting = max(float(multipliers.worth[-1]) - 1, 0.0) * float(grid.backlog[-1])
-    bound = grid.total * (1 + ROUNDING) + waiting + surplus(grid, multipliers)
-    return bound if bound < grid.total else grid.total
+    return grid.total * (1 + ROUNDING) + waiting + surplus(grid, multipliers)
 
 
 def energy_bound(grid: Grid, multipliers: Multipliers) -> float:

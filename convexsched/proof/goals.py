@@ -15,6 +15,7 @@ from convexsched.model.events import build_grid, deadline_grid, with_data_capped
 from convexsched.model.grid import Grid
 from convexsched.model.limits import Deadlines
 from convexsched.model.modes import modes_of
+from convexsched.model.numerics import sum_above
 from convexsched.model.problem import Problem, customs
 from convexsched.model.schedule import Schedule, until
 from convexsched.model.tunnels import Tunnels
@@ -228,7 +229,7 @@ class BitsBracket(Bracket):
         return capped
 
     def _plain_bound(self) -> float:
-        return 0.0 if self.idle else self.grid.total
+        return 0.0 if self.idle else sum_above(self.grid.packets, self.grid.total)
 
     def rule_out(self) -> None:
         infeasibility.rule_out_load(self.problem, self.grid)

@@ -146,7 +146,7 @@ def _given(grid: NetworkGrid, found: NetworkMultipliers) -> str:
         price, own = found.price[i], grid.nodes[i]
         limits = own.effects_on("peak") if active[i].any() else []
         if np.any(np.diff(price) > _FAINT * price[1:]) or np.any(own.harvest == own.capacity):
-            limits += own.effects_on("capacity") * priced
+            limits += own.effects_on("capacity") * bool(priced)
         labels = [effect.limit.label for effect in limits]
         if node.energy is not None and (priced or active[i].any() and not grid.powered[i, -1]):
             labels.insert(0, f"{si(joules_before(node.energy, grid.end[-1]), 'J')} harvested")

@@ -22,6 +22,7 @@ class Scale:
     nats: Array  #: and of its rate
     near_power: Array  #: the best guess at its watts, which may be zero
     near_nats: Array
+    usual: Array  #: the watts that the harvests alone suggest
 
 
 class Air:
@@ -41,6 +42,8 @@ class Air:
         regions = {"broadcast": self._layers, "multiple-access": self._subsets}
         rows, nats, snr, centre, size = regions.get(grid.network.sharing, self._alone)()
         kept = rows.ravel()
+        # A link that was silent in an earlier answer may yet wake, far from its local form.
+        local = np.maximum(size, self._reach(rows)) < local_below
         self.constraints = capacity_cones(
             nats[kept],
             snr[kept],
@@ -48,7 +51,7 @@ class Air:
             self.unknowns,
             centre[rows],
             size[rows],
-            local_below,
+            local[rows],
         )
         if self.turns:
             self.constraints.append(self.total(self.share, np.ones(len(self.live))) <= 1)
@@ -64,6 +67,10 @@ class Air:
 
     def read(self, matrix: Any, values: Array) -> Array:
         return np.reshape(matrix @ values, self.live.shape)
+
+    def _reach(self, rows: Mask) -> Array:
+        snr = self.grid.quality * self.scale.usual
+        return snr if rows.shape == snr.shape else sharing.subsets(len(snr)) @ snr
 
     def _block(self, number: int, units: Array) -> Any:
         rows = np.flatnonzero(self.live)

@@ -6,24 +6,24 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from convexsched.model.numerics import Array
+from convexsched.model.numerics import Array, Mask
 
 
 def capacity_cones(
-    nats: Any, snr: Any, share: Any, unknowns: Any, centre: Array, size: Array, local_below: float
+    nats: Any, snr: Any, share: Any, unknowns: Any, centre: Array, size: Array, local: Mask
 ) -> list[Any]:
     """The constraints nats <= share · ln(1 + snr / share), row by row.
 
     The first three are sparse matrices that multiply ``unknowns``, and a share of None is 1. The
     SNR is expected near ``centre``, and ``size`` is its order of magnitude.
 
-    An exponential cone holds ln(1 + x) to an absolute tolerance, which drowns a small x. So rows
-    whose size is below ``local_below`` take ln(1 + d) ≈ 2d / (2 + d) about the centre. That is a
+    An exponential cone holds ln(1 + x) to an absolute tolerance, which drowns a small x. So the
+    ``local`` rows take ln(1 + d) ≈ 2d / (2 + d) about the centre. That is a
     second-order cone, which can be scaled, and its error of d³ / 12 vanishes as the centre nears
     the answer. Neither the replay nor the bound rests on it.
     """
     constraints = []
-    for rows, cones in ((size >= local_below, _exponential), (size < local_below, _local)):
+    for rows, cones in ((~local, _exponential), (local, _local)):
         if rows.any():
             on = None if share is None else share[rows]
             constraints += cones(nats[rows], snr[rows], on, unknowns, centre[rows], size[rows])

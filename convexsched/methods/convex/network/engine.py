@@ -21,8 +21,8 @@ from convexsched.proof.network.goals import NetworkBracket
 #: For each try at a horizon, by what share of ``rtol`` it solves beyond it. Newton's steps come
 #: from below, and only a horizon past the optimum gives a schedule.
 _BEYOND = (0.03, 0.3, 0.1, 0.6, 0.3, 0.6)
-#: And the SNR below which it takes the local form of a cone, if it has an answer to centre on.
-_LOCAL_BELOW = (0.1, math.inf, 0.1, math.inf, math.inf, 0.01)
+#: The SNR below which a cone takes its local form: without an answer to centre on, and with one.
+_LOCAL_BELOW = (0.003, 0.1)
 
 
 class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
@@ -31,10 +31,11 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         self.goal = cast(NetworkBracket, job.bracket)
         self.grid, self.solver = self.goal.grid, Solver(str(job.solver))
         self.timed, self.epochs = self.goal.deadline == math.inf, self.grid.start
-        self.any_due = any(link.due is not None for link in self.grid.links)
-        self.margin = job.rtol / 100 if self.any_due or self.goal.tariff else 0.0
+        any_due = any(link.due is not None for link in self.grid.links)
+        self.margin = job.rtol / 30 if any_due or self.goal.tariff else 0.0
         self.last: NetworkPoint | None = None  #: the latest answer for the job's own goal
         self._best: NetworkPoint | None = None  # what is behind the best schedule
+        self._misses = 0  # solves so far, with a failure counted twice
         self._examined: set[Aim] = set()
 
     def first_guess(self) -> float:
@@ -52,28 +53,50 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         return self.grid.cut(horizon) if self.timed else self.grid
 
     def solves(self, cut: NetworkGrid, aim: Aim) -> Iterator[tuple[NetworkPoint | None, str]]:
-        def formulate(attempt: Attempt) -> NetworkFormulation:
-            grid, guide = cut, self.last if attempt.guided else None
-            if aim == "finish":
-                horizon, share = float(cut.end[-1]), _BEYOND[attempt.number] * self.job.rtol
-                grid = self.grid.cut(horizon + self.goal.slack(horizon, share))
-            local_below = min(_LOCAL_BELOW[attempt.number], math.inf if guide else 0.1)
-            return NetworkFormulation(grid, aim, attempt, guide, self.margin, local_below)
+        goal, guide = self.goal, self.last
 
-        for point, status in self.solver.solves(formulate, len(cut) * len(cut.links)):
-            self.solver_time = self.solver.seconds
-            if point is not None and aim not in ("endless", "deadlines"):
-                self.last = point
+        def formulate(attempt: Attempt) -> NetworkFormulation:
+            grid = cut
+            if aim == "finish" and self.timed:
+                horizon = max(float(cut.end[-1]), goal.lower)
+                beyond = goal.slack(horizon, _BEYOND[attempt.number] * self.job.rtol)
+                grid = self.grid.cut(horizon + beyond + math.ulp(horizon))
+            near = guide is not None and self._is_near(guide, grid)
+            followed = guide if near or attempt.guided else None
+            local_below = _LOCAL_BELOW[followed is not None]
+            if near and attempt.number not in (0, 3):  # then every cone can be resolved finely
+                local_below = math.inf
+            return NetworkFormulation(grid, aim, attempt, followed, self.margin, local_below)
+
+        for point, status in self.solver.solves(formulate, cut.cones):
+            self.solver_time, guide = self.solver.seconds, point
+            if aim == ("finish" if self.timed else goal.name):
+                self.last, self._misses = point, self._misses + (2 if point is None else 1)
             yield point, status
+
+    def _is_near(self, point: NetworkPoint, grid: NetworkGrid) -> bool:
+        """Whether an earlier answer is close to the optimum on this grid."""
+        goal = self.goal
+        if self.timed:
+            return abs(point.load - 1) < 0.03 and goal.distance(point.grid.end[-1], grid.end[-1]) < 1e-3
+        return min(goal.gap, goal.distance(goal.bound, point.objective)) < 0.03
 
     def learn(self, found: NetworkPoint) -> None:
         goal = self.goal
-        goal.prove(found.multipliers.padded(len(self.grid)))
+        goal.prove(found.multipliers)
         on_time = self._offer(found)
         if goal.run is None:
             goal.refute(found.multipliers)
-        if not self.timed:  # a late bit asks for more room, and a wide gap for less
-            self.margin *= 0.1 if on_time else 10.0
+        if not (self.timed or on_time):  # a late bit asks for more room, and a wide gap for less
+            self.margin *= 10
+        elif goal.gap < 1e4 * self.margin:
+            self.margin /= 10
+
+    def verdict(self, horizon: float) -> bool | None:
+        """A horizon that is barely too short stays open, as the next try may well finish."""
+        goal, found = self.goal, super().verdict(horizon)
+        near = goal.distance(horizon, goal.lower) <= self.job.rtol
+        return None if found is False and near and not self.closed else found
 
     def _offer(self, point: NetworkPoint, within: float = 0.0) -> bool:
         """Offer a point's schedule. Returns whether it broke no rule."""
@@ -86,7 +109,7 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
 
     def examine(self, cut: NetworkGrid) -> None:
         """Raise InfeasibleError if the deadlines cannot be met, or else learn their room."""
-        if self.timed or self.goal.run is not None or not self.margin:
+        if self.timed or self.goal.run is not None or not self.margin or self._misses < 2:
             return
         if (
             point := self._most_load(cut, "finish" if self.goal.tariff else "deadlines")

@@ -168,7 +168,8 @@ class NetworkFormulation:
         load = float(numbers(getattr(self.load, "value", self.load))[0])
         objective = float(numbers(self.program.objective.value)[0]) / self.weight
         given = np.maximum(given, 0.0) / grid.length
-        return NetworkPoint(grid, powers, nats, shares, given, load, objective, self._multipliers())
+        tariff, found = float(self.aim == "energy"), self._multipliers()
+        return NetworkPoint(grid, powers, nats, shares, given, load, objective, tariff, found)
 
     def _multipliers(self) -> NetworkMultipliers:
         grid = self.grid

@@ -18,4 +18,5 @@ class NetworkPoint:
     given: Array  #: watts, for each transfer
     load: float  #: the multiple of every packet that it carries
     objective: float  #: the solver's own optimum
+    tariff: float  #: what that charges for a joule
     multipliers: NetworkMultipliers

@@ -6,55 +6,77 @@ from convexsched.methods.convex.network.air import Scale
 from convexsched.methods.convex.network.point import NetworkPoint
 from convexsched.model.network.grid import NetworkGrid
 from convexsched.model.numerics import Array, Mask
+from convexsched.proof.network.duality import earnings
 
 
 def expected(grid: NetworkGrid, thrifty: bool, guide: NetworkPoint | None) -> Scale:
-    """The scale from an earlier answer, or else from the harvests or, if ``thrifty``, the bits."""
+    """The scale from an earlier answer, or else from the harvests and, if ``thrifty``, the bits."""
     most = np.minimum(grid.affordable, grid.peaks)[grid.sender]
     live = grid.usable & (most > 0)
-    seconds = np.maximum(live @ grid.length, 1e-300)[:, None]
-    quality = grid.quality * live
-    mean = np.minimum(available(grid)[grid.sender, None] / seconds, grid.peaks[grid.sender])
-    if thrifty:  # the bits, and not the harvest, set the scale
-        steady = np.array([[link.total] for link in grid.links]) / seconds / grid.bits_per_nat
-        best = np.maximum(quality.max(axis=1, keepdims=True), 1e-300)
-        if grid.network.sharing == "time":
-            steady[:] = steady.sum()
-        mean = np.minimum(mean, np.expm1(np.minimum(steady, 230)) / best)
-    if grid.network.sharing == "time":  # a link that is seldom on can afford more
-        most = np.minimum(most * 1e6, grid.peaks[grid.sender])
-    power = near = np.minimum(mean, most) * live
+    quality, seconds = grid.quality * live, grid.length * live
+    power = near = usual = np.minimum(_usual_power(grid, live, thrifty), most) * live
     nats = near_nats = np.log1p(quality * power)
     if guide is not None:
+        if grid.network.sharing == "time":  # a link that is seldom on can afford more
+            most = np.minimum(most * 1e6, grid.peaks[grid.sender])
         index = np.searchsorted(guide.grid.start, grid.start, side="right") - 1
         on = np.maximum(guide.shares, 1e-100)
         near, near_nats = ((x / on)[:, index] * live for x in (guide.powers, guide.nats))
-        near = np.minimum(near, most)
+        if grid.network.sharing == "time":
+            near = np.where(on[:, index] < 1e-4, _best_power(guide)[:, index] * live, near)
+        fresh = grid.start >= guide.grid.end[-1]
+        near = np.where(fresh, usual, np.minimum(near, most))
+        near_nats = np.where(fresh, nats, near_nats)
         near_nats = np.minimum(near_nats, np.log1p(quality * near))
-        used = _mean(guide.powers[:, index], grid, live)
-        power = np.minimum(np.maximum(near, 1e-2 * np.clip(used, 1e-6 * mean, mean)), most) * live
+        used = _ratio(guide.powers[:, index], usual, seconds)
+        power = np.maximum(near, 1e-2 * np.clip(used, 1e-6, 1.0) * usual)
         nats = np.log1p(quality * power)
-    if grid.network.sharing == "broadcast":  # the users divide one capacity
-        sent = 1e-2 * _mean(near_nats, grid, live) + 1e-4 * nats
-        nats = nats / len(nats) if guide is None else np.minimum(np.maximum(near_nats, sent), nats)
-        near_nats = nats if guide is None else near_nats
-    return Scale(live, power, nats, near, near_nats)
+    if grid.network.sharing == "broadcast" and guide is None:  # the users divide one capacity
+        nats = near_nats = nats / len(nats)
+    elif grid.network.sharing in ("broadcast", "multiple-access") and guide is not None:
+        nats = np.maximum(near_nats, 1e-2 * np.clip(_ratio(near_nats, nats, seconds), 1e-6, 1) * nats)
+    return Scale(live, power, nats, near, near_nats, usual)
 
 
-def available(grid: NetworkGrid) -> Array:
-    """The joules that could reach each node in all, by the end of a cut grid."""
-    return grid.reach @ np.minimum([node.harvested[-1] for node in grid.nodes], 1e100)
+def _best_power(point: NetworkPoint) -> Array:
+    """The power at which each link would earn the most if it were on, by an answer's prices."""
+    grid, found = point.grid, point.multipliers
+    cost = np.maximum(found.price + point.tariff, 1e-100)[grid.sender]
+    level = earnings(grid, found.worth) * grid.bits_per_nat / cost
+    return np.maximum(level - 1 / np.maximum(grid.quality, 1e-200), 0.0)
+
+
+def _usual_power(grid: NetworkGrid, live: Mask, thrifty: bool) -> Array:
+    """Each link's power if every harvest, or packet, were spread evenly over the time after it."""
+    left = np.maximum(np.cumsum((grid.length * live)[:, ::-1], axis=1)[:, ::-1], 1e-100)
+    power = np.cumsum(_arriving(grid)[grid.sender] / left, axis=1)
+    if not thrifty:
+        return power
+    packets = np.diff([link.arrived for link in grid.links], prepend=0.0)
+    nats = np.cumsum(packets / left, axis=1) / grid.bits_per_nat * live
+    if grid.network.sharing == "time":
+        nats = nats.sum(axis=0)
+    best = np.maximum((grid.quality * live).max(axis=1, keepdims=True), 1e-100)
+    needed = np.expm1(np.minimum(nats, 230)) / best
+    if grid.network.sharing in ("broadcast", "multiple-access"):  # the others are in its way
+        needed *= np.exp(np.minimum(nats.sum(axis=0) - nats, 230) / 2)
+    return np.minimum(power, needed)
+
+
+def _arriving(grid: NetworkGrid) -> Array:
+    """The joules that could reach each node from the harvests of each interval."""
+    own = [np.full(len(x), 1e100) if x.mains else x.harvest + x.inflow for x in grid.nodes]
+    return grid.reach @ np.array(own)
 
 
 def joule_units(grid: NetworkGrid, scale: Scale) -> Array:
     """For each node, the joules that pass through its battery in an average interval."""
     radiated = grid.by_node(scale.power * grid.length, grid.sender).sum(axis=1)
-    wanted = radiated @ np.divide(
-        1, grid.reach, out=np.zeros_like(grid.reach), where=grid.reach > 0
-    )
-    return np.minimum(wanted, available(grid)) / len(grid)
+    per_joule = np.divide(1, grid.reach, out=np.zeros_like(grid.reach), where=grid.reach > 0)
+    return np.minimum(radiated @ per_joule, _arriving(grid).sum(axis=1)) / len(grid)
 
 
-def _mean(values: Array, grid: NetworkGrid, live: Mask) -> Array:
-    """Each link's mean over the time in which it can send, as a column."""
-    return (((values * live) @ grid.length) / np.maximum(live @ grid.length, 1e-300))[:, None]
+def _ratio(values: Array, others: Array, seconds: Array) -> Array:
+    """For each link, one integral over another, as a column."""
+    above, below = ((x * seconds).sum(axis=1, keepdims=True) for x in (values, others))
+    return above / np.maximum(below, 1e-300)

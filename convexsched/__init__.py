@@ -34,7 +34,13 @@ from convexsched.model.problem import Limit, Problem
 from convexsched.model.schedule import Schedule
 from convexsched.model.tunnels import Tunnels
 from convexsched.online import Simulation, simulate
-from convexsched.plots import plot_convergence, plot_schedule, plot_simulation, plot_sizing
+from convexsched.plots import (
+    plot_convergence,
+    plot_schedule,
+    plot_simulation,
+    plot_sizing,
+    plot_water_filling,
+)
 from convexsched.proof.certificate import Certificate
 from convexsched.tasks.compare import Comparison, compare
 from convexsched.tasks.results import LeastEnergy, Result, Throughput
@@ -91,6 +97,7 @@ __all__ = [
     "plot_schedule",
     "plot_simulation",
     "plot_sizing",
+    "plot_water_filling",
     "read_schedule",
     "read_series",
     "read_trace",

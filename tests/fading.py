@@ -7,6 +7,7 @@ import pytest
 from instances import assert_certified, spread
 
 import convexsched as cs
+from convexsched import checker
 
 
 def random_fading(seed):
@@ -42,4 +43,7 @@ def compare_with_banded(seed, folder):
     assert capped.bits == pytest.approx(ready.data.total, rel=1e-12)
     for result in (most, soonest, capped):
         assert_certified(result.problem, result)
+        cs.write_proof(result, folder / "proof.json")
+        code, words = checker.verdict(str(folder / "proof.json"))
+        assert code == 0, words
     return max(most.gap, soonest.gap)

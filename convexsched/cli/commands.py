@@ -34,6 +34,9 @@ def solve(
     plot_convergence: Annotated[
         Path | None, typer.Option(metavar="OUT", help="Draw the search on the completion time.")
     ] = None,
+    plot_water: Annotated[
+        Path | None, typer.Option(metavar="OUT", help="Draw the power as water on the noise floor.")
+    ] = None,
     steps: Annotated[
         bool, typer.Option("--steps", help="List the paper's passes, or the horizons tried.")
     ] = False,
@@ -49,6 +52,7 @@ def solve(
         raise cs.InvalidProblemError("--deadline has no --steps or --plot-convergence")
     opt.check_output(plot, "--plot", opt.PICTURES)
     opt.check_output(plot_convergence, "--plot-convergence", opt.PICTURES, plot)
+    opt.check_output(plot_water, "--plot-water", opt.PICTURES, plot, plot_convergence)
     problem = opt.open_problem(file, limits)
     if schedule is not None:
         opt.check_output(schedule, "--schedule", (".csv", ".json"), *input_files(file))
@@ -58,6 +62,7 @@ def solve(
             method = searching_method(choose_goal(goal, until)(problem), solver)
         result = optimise(problem, goal, until, method, solver, rtol, lambda x: say(_probe_text(x)))
         writers = [opt.render(partial(cs.plot_schedule, result), plot)]
+        writers.append(opt.render(partial(cs.plot_water_filling, result), plot_water))
         if isinstance(result, cs.Result):
             writers.append(opt.render(partial(cs.plot_convergence, result), plot_convergence))
     for write in writers:

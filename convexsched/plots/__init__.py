@@ -4,5 +4,12 @@ from convexsched.plots.convergence import plot_convergence
 from convexsched.plots.schedule import plot_schedule
 from convexsched.plots.simulation import plot_simulation
 from convexsched.plots.sizing import plot_sizing
+from convexsched.plots.water import plot_water_filling
 
-__all__ = ["plot_convergence", "plot_schedule", "plot_simulation", "plot_sizing"]
+__all__ = [
+    "plot_convergence",
+    "plot_schedule",
+    "plot_simulation",
+    "plot_sizing",
+    "plot_water_filling",
+]

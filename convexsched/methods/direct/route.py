@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from convexsched.methods.direct import sweep
 from convexsched.methods.direct.paper import paper, paper_by_deadline
-from convexsched.methods.job import Job, Outcome
+from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.model.schedule import Schedule
 from convexsched.proof.infeasibility import rule_out_deadlines, rule_out_forever
 from convexsched.proof.multipliers import from_schedule
@@ -18,7 +18,8 @@ def prepare(job: Job) -> Callable[[Job], Outcome]:
 
 
 def _run(job: Job) -> Outcome:
-    bracket, outcome = job.bracket, {}
+    bracket = job.bracket
+    outcome: Outcome = {}
     open_ended = bracket.deadline == math.inf
     schedule: Schedule | None
     found = None
@@ -41,4 +42,6 @@ def _run(job: Job) -> Outcome:
         bracket.prove(found)
     if bracket.run is None or not bracket.gap <= job.rtol:
         raise job.failure("Double precision cannot resolve this problem so finely")
+    if open_ended and found is not None:  # one horizon stands for water-filling's search
+        outcome["history"] = (Probe(bracket.value, True, bracket.lower, bracket.upper),)
     return outcome

@@ -42,7 +42,7 @@ def test_an_outage_that_never_ends_is_proved_infeasible():
         cs.solve(faded([3, 9], [1, 0], bits=2.01), "sweep")
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(18))
 def test_it_agrees_with_the_banded_method(seed, tmp_path):
     assert compare_with_banded(seed, tmp_path) < 1e-9
 
@@ -54,6 +54,13 @@ def test_the_compiled_loops_give_the_same_answers(monkeypatch):
     plain = cs.solve(problem, "sweep").completion_time
     monkeypatch.setattr("convexsched.methods.direct.running.COMPILE_FROM", 0)
     assert cs.solve(problem, "sweep").completion_time == pytest.approx(plain, rel=1e-14)
+
+
+def test_the_picture_shows_the_level():
+    figure = cs.plot_water_filling(cs.max_throughput(faded([6, 0, 0], [1, 0.5, 1 / 3]), 3))
+    assert figure.axes[0].lines[0].get_ydata() == pytest.approx(4)
+    with pytest.raises(cs.InvalidProblemError, match="AWGN"):
+        cs.plot_water_filling(faded([1], [1]))
 
 
 def test_the_heap_gives_up_either_end():

@@ -1,0 +1,71 @@
+"""Directional water-filling: its speed as ratios within this one run, and its agreement.
+
+    python benchmarks/water.py [slots] [minutes] [agreement]
+
+Every time is of a whole warm call, with its checks. `agreement` solves 2,000 seeded problems for
+the most bits and the least time, by the sweep and by the banded method, and sends the sweep's
+proofs through the checker. It exits with 1 if a target is missed.
+"""
+
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from banded import DAY, solar
+from speed import INF, Figure, best_time, report
+
+import convexsched as cs
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from fading import compare_with_banded
+
+
+def fifty_slots(seed: int) -> cs.Problem:
+    rng, times = np.random.default_rng(seed), np.arange(50)
+    channel = cs.Fading(1, 1, times, rng.exponential(1, 50))
+    energy = cs.Arrivals(times, rng.exponential(3, 50))
+    return cs.Problem(energy, None, channel, [cs.BatteryCapacity(10)])
+
+
+def slots() -> Iterator[Figure]:
+    def median_time(method: str) -> float:
+        calls = (partial(cs.max_throughput, fifty_slots(seed), 50, method) for seed in range(20))
+        return statistics.median(best_time(call, 3) for call in calls)
+
+    slow, fast = median_time("newton"), median_time("sweep")
+    label = f"newton / sweep, fifty fading slots ({slow * 1e3:.1f} / {fast * 1e3:.2f} ms)"
+    yield label, slow / fast, 15, INF
+
+
+def minutes() -> Iterator[Figure]:
+    faded = solar(365, 60.0)
+    steady = replace(faded, channel=faded.channel.channel)
+    slow, fast = (
+        best_time(partial(cs.max_throughput, problem, 365 * DAY, "sweep"), 5)
+        for problem in (faded, steady)
+    )
+    label = f"fading / none, a year by the minute ({slow * 1e3:.0f} / {fast * 1e3:.0f} ms)"
+    yield label, slow / fast, 0, 5
+
+
+def agreement(count: int = 2000) -> Iterator[Figure]:
+    gaps = []
+    with tempfile.TemporaryDirectory() as folder:
+        for seed in range(count):
+            try:
+                gaps.append(compare_with_banded(seed, Path(folder)))
+            except (cs.ConvexSchedError, AssertionError) as error:
+                print(f"seed {seed}: {error!r}", file=sys.stderr, flush=True)
+    label = f"of {count:,} seeded problems, those that fail or disagree"
+    yield label, count - len(gaps), 0, 0
+    yield "their largest certified gap", max(gaps), 0, 1e-9
+
+
+if __name__ == "__main__":
+    sys.exit(report((slots, minutes, agreement), sys.argv[1:]))

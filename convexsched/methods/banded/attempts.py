@@ -11,12 +11,18 @@ from convexsched.methods.point import Aim, Point
 from convexsched.model.grid import Grid
 from convexsched.model.own_rate import is_own
 
-#: A solve that stalls starts again at the next pace.
-_PACES = (Pace(0.99, 1e-3, True), Pace(0.9, 0.03, True), Pace(0.7, 0.3, False))
+#: A solve that stalls starts again at the next pace. The second is for a program with almost no
+#: interior, whose prices must grow without end: the stores' rounding would hide that direction.
+_PACES = (
+    Pace(),
+    Pace(lag=0.1, rise=2.0, damping=1e6),
+    Pace(reach=0.9, lag=0.03),
+    Pace(reach=0.7, lag=0.3, separate=False),
+)
 
 #: At the soonest deadline that can be met, least energy may have no finite multipliers. Bits are
 #: then allowed to be late, at ever higher cost, which keeps the multipliers bounded.
-_EXCHANGE_RATES = (1e-4, 1e-6, 1e-7, 1e-8)
+_EXCHANGE_RATES = (1e-6, 1e-7, 1e-8)
 
 
 def refinements(
@@ -28,7 +34,7 @@ def refinements(
     """
     tries = [(pace, tariff) for pace in _PACES]
     if aim == "energy":
-        tries[1:1] = [(_PACES[0], share) for share in _EXCHANGE_RATES]
+        tries[2:2] = [(_PACES[0], share) for share in _EXCHANGE_RATES]
     ways = [_by_newton]
     if is_own(grid.channel):
         kinked = needs_chords(grid, frugal=aim == "energy" or tariff > 0)

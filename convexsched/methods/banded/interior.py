@@ -21,9 +21,11 @@ _EMPHASIS = 30.0
 class Pace:
     """How boldly to step."""
 
-    reach: float  #: the share of the way to the nearest bound
-    lag: float  #: the gap is kept above this multiple of the balances' error, or it can jam
-    separate: bool  #: whether the primal and the dual step may differ in length
+    reach: float = 0.99  #: the share of the way to the nearest bound
+    lag: float = 1e-3  #: the gap is kept above this multiple of the balances' error, or it can jam
+    rise: float = 0.5  #: but it is aimed at no more than this multiple of itself
+    damping: float = 1.0  #: a factor on the stores' damping
+    separate: bool = True  #: whether the primal and the dual step may differ in length
 
 
 class Iterate:
@@ -47,7 +49,7 @@ class Iterate:
         taken, self.size = program.linearise(program.start[self.radio])
         unspent = program.supply - self._balances(taken, self.slack)
         self.slack[self.waste] += np.maximum(unspent, 0.0)
-        self.dual = (program.tariff or 1.0) / self.slack
+        self.dual = program.first_price / self.slack
         #: A waste costs nothing, so its multiplier is its balance's price.
         self.prices = self.dual[self.waste]
         self.error = self._first = self._least = math.inf
@@ -62,7 +64,7 @@ class Iterate:
             while True:
                 residual, gap, imbalance, priced = self._measure()
                 self.error = error = float(np.divide(gap + priced, self.size)) + imbalance
-                if error <= accuracy or self._stalled():
+                if error <= accuracy or self._stalled() or gap < 1e-6 * priced:
                     return error <= accuracy
                 self._step(residual, gap, imbalance, max(imbalance * self.size, priced))
                 self._steps += 1
@@ -77,15 +79,18 @@ class Iterate:
         slack = self.slack
         taken, self.size = self.program.linearise(slack[self.radio])
         residual = self.program.supply - self._balances(taken, slack)
-        # A battery may hold 1e12 times what is spent, and its rounding is no error.
+        # A battery may hold 1e12 times what is spent. Its rounding is no error, and what a waste
+        # could absorb costs only its price.
         off = np.abs(residual)
-        off *= off > 8 * EPS * (slack[self.store] + slack[self.waste])
-        return residual, dot(slack, self.dual), float(off.sum()) / off.size, dot(off, self.prices)
+        residual *= off > 4 * EPS * slack[self.store]
+        priced = dot(np.abs(residual, out=off), self.prices)
+        imbalance = float(np.maximum(off - 1e-3 * slack[self.waste], 0.0).sum()) / off.size
+        return residual, dot(slack, self.dual), imbalance, priced
 
     def _stalled(self) -> bool:
         if not self._steps:
             self._first = self.error
-        if self.error < self._least:
+        if self.error < 0.9 * self._least:
             self._least, self._steps_at_least = self.error, self._steps
         tired = self._steps >= min(self._steps_at_least + _PATIENCE, _MOST_ITERATIONS)
         return tired or not self.error < 1e9 * min(self._first, 1e3 * self._least)
@@ -104,7 +109,9 @@ class Iterate:
         pull *= move
         linear, square = float(pull.sum()), dot(pull, move)
         after = (1 - dual_step) * (gap + primal * linear) - dual_step * (linear + primal * square)
-        target = max(min(max(after / gap, 0.0), 1.0) ** 3 * gap, min(gap / 2, pace.lag * unmet))
+        target = max(
+            min(max(after / gap, 0.0), 1.0) ** 3 * gap, min(pace.rise * gap, pace.lag * unmet)
+        )
 
         # The corrector aims at that target, and makes up for the predictor's second-order term. All
         # of that term, after a short predictor, would send the next steps round in a circle.
@@ -204,7 +211,7 @@ class Iterate:
         # A store that is far larger than all that the radio takes must stay free to move.
         size = slack.shape[1]
         least = (program.tariff or 1e-2) * size**2 / (size**2 + np.square(slack[self.store]))
-        hessian[self.store] += _damping(size) * (self.prices + least)
+        hessian[self.store] += self.pace.damping * _damping(size) * (self.prices + least)
         return np.reciprocal(hessian, out=hessian)
 
     def _balances(self, taken: Array, unknowns: Array) -> Array:

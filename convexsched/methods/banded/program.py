@@ -20,6 +20,7 @@ from convexsched.proof.multipliers import admissible
 
 #: An unknown with no room gets this much, which spares every array a mask.
 _SLIVER = 1e-18
+_NO_REWARD = ("energy", "deadlines")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +92,10 @@ class Program:
             self.retained[0] = self.grid.retained[1:]
         #: What the objective pays for each store's final content.
         self.reward = np.zeros(len(balances))
-        self.reward[-1] = self.elastic or self.has_queue and self.aim not in ("energy", "deadlines")
-        if self.reward[-1] and self.tariff:  # then nearly every bit will be sent
+        self.reward[-1] = self.elastic or (self.has_queue and self.aim not in _NO_REWARD)
+        #: Prices fall far faster than they rise, so they start low only for a moderate tariff.
+        self.first_price = self.tariff if 1e-3 < self.tariff < 1 else 1.0
+        if self.first_price < 1:  # nearly every bit will be sent
             self.start[-1, -1] = self.upper[-1, -1] - min(self.tariff, self.upper[-1, -1] / 2)
 
         jacobian = np.zeros((len(balances), self.radios, size))

@@ -10,8 +10,10 @@ import typer
 
 import convexsched as cs
 from convexsched.cli import options as opt
+from convexsched.cli.check import Proof, refuting
 from convexsched.cli.console import FAILED, NUMERICAL, working
 from convexsched.files.problems import input_files
+from convexsched.files.proofs import write_proof
 from convexsched.methods.job import Probe
 from convexsched.methods.table import searching_method
 from convexsched.proof.goals import choose_goal
@@ -30,6 +32,7 @@ def solve(
     deadline: opt.Deadline = None,
     as_json: opt.Json = False,
     schedule: opt.Saved = None,
+    proof: Proof = None,
     plot: opt.Plot = None,
     plot_convergence: Annotated[
         Path | None, typer.Option(metavar="OUT", help="Draw the search on the completion time.")
@@ -57,7 +60,7 @@ def solve(
     if schedule is not None:
         opt.check_output(schedule, "--schedule", (".csv", ".json"), *input_files(file))
 
-    with working("solving") as say:
+    with refuting(proof, file, schedule), working("solving") as say:
         if method == "auto" and plot_convergence:
             method = searching_method(choose_goal(goal, until)(problem), solver)
         result = optimise(problem, goal, until, method, solver, rtol, lambda x: say(_probe_text(x)))
@@ -69,6 +72,8 @@ def solve(
         write()
     if schedule is not None:
         cs.write_schedule(result.schedule, schedule)
+    if proof is not None:
+        write_proof(result, proof)
     opt.show(problem, result, as_json)
     if steps and isinstance(result, cs.Result) and not as_json:
         shown = digits(result.value, result.origin)

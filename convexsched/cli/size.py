@@ -7,10 +7,12 @@ from typing import Annotated, Any
 import typer
 
 from convexsched.cli import options as opt
+from convexsched.cli.check import Proof, refuting
 from convexsched.cli.console import working
 from convexsched.errors import InvalidProblemError
 from convexsched.files import write_schedule
 from convexsched.files.problems import input_files
+from convexsched.files.proofs import write_proof
 from convexsched.files.units import parse_quantity
 from convexsched.methods.job import Probe
 from convexsched.plots.schedule import plot_schedule
@@ -42,6 +44,7 @@ def size(
     rtol: opt.Rtol = 1e-4,
     as_json: opt.Json = False,
     schedule: opt.Saved = None,
+    proof: Proof = None,
     plot: Annotated[
         Path | None,
         typer.Option(
@@ -55,9 +58,9 @@ def size(
     key, curve = key.replace("-", "_"), curve or factors is not None
     if curve and key != _BATTERY:
         raise InvalidProblemError(f"the curve is of {_BATTERY} against the harvest; remove --for")
-    if curve and schedule:
+    if curve and (schedule or proof):
         raise InvalidProblemError(
-            "a curve has many schedules; remove --schedule, or ask for one size"
+            "a curve has many schedules; remove --schedule and --proof, or ask for one size"
         )
     asked: dict[str, Any] = {"method": method, "solver": solver, "rtol": rtol}
     asked["deadline"] = opt.parse_deadline(deadline)
@@ -79,11 +82,13 @@ def size(
             opt.render(partial(plot_sizing, found), plot)()
         opt.show(problem, found, as_json)
         return
-    with working("sizing") as say:
+    with refuting(proof, file, schedule), working("sizing") as say:
         least = smallest(problem, key, **asked, progress=lambda probe: say(_progress(key, probe)))
         opt.render(partial(plot_schedule, least), plot)()
     if schedule is not None:
         write_schedule(least.schedule, schedule)
+    if proof is not None:
+        write_proof(least, proof)
     opt.show(problem, least, as_json)
 
 

@@ -23,6 +23,7 @@ def explaining_slips(function: Callable[P, T]) -> Callable[P, T]:
         if item.default is item.empty
     ]
     usage = f"{name}({', '.join(needed)})"
+    calls_back = "progress" in known and known["progress"].default is None
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -36,7 +37,7 @@ def explaining_slips(function: Callable[P, T]) -> Callable[P, T]:
         misplaced = any(isinstance(value, Problem) for value in args[1:])
         if "problem" in known and misplaced and not isinstance(given["problem"], Problem):
             raise InvalidProblemError(f"expected a Problem first; call it as {usage}")
-        if not (given.get("progress") is None or callable(given["progress"])):
+        if calls_back and not (given.get("progress") is None or callable(given["progress"])):
             raise InvalidProblemError(
                 f"progress must be a function, such as print, not {given['progress']!r:.60}"
             )

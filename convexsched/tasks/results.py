@@ -15,7 +15,7 @@ from convexsched.model.custom import Cut
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.problem import Problem
-from convexsched.model.schedule import Schedule
+from convexsched.model.schedule import Schedule, with_modes
 from convexsched.proof.certificate import Certificate, certificate
 from convexsched.proof.feasibility import OWN_TOLERANCE
 from convexsched.proof.goals import Bracket
@@ -155,7 +155,7 @@ class Answer:
         if not self.certified or energy is None or (bracket.idle and bracket.maximises):
             return None
         found = bracket.multipliers
-        if found is None or (bracket.maximises and bracket.bound == bracket.grid.total):
+        if found is None or (bracket.maximises and bracket.bound >= bracket.grid.total):
             return np.zeros(len(energy.times))
         end = float(self.schedule.times[-1])
         prices = harvest_prices(energy, bracket.grid, found, end, bracket.tariff)
@@ -352,7 +352,7 @@ def answer(job: Job, outcome: Outcome, run_time: float) -> Answer:
         details["deadline"] = bracket.deadline
     return kind(
         problem=bracket.problem,
-        schedule=bracket.run.schedule,
+        schedule=with_modes(bracket.run.schedule, bracket.problem.channel),
         certified=certified,
         method=job.method,
         solver=job.solver,

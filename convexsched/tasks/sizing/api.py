@@ -11,6 +11,7 @@ from convexsched.errors import InfeasibleError, InvalidProblemError
 from convexsched.methods.job import Probe
 from convexsched.methods.table import tolerance
 from convexsched.model.problem import Problem, customs, require_problem
+from convexsched.model.schedule import with_modes
 from convexsched.model.validation import positive, vector
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.sizing.parts import part_of, with_harvest
@@ -140,7 +141,7 @@ def _finish(search: Search, started: float) -> Size:
         lower_bound=min(search.low, search.high),
         certified="not certified" not in reason,
         problem=problem,
-        schedule=search.schedule,
+        schedule=with_modes(search.schedule, problem.channel),
         given=part.problem,
         refutation=search.proof and replace(search.proof, goal="energy", deadline=search.deadline),
         reason=reason,

@@ -1,0 +1,62 @@
+"""What sizing costs, in solves of the same problem within this one run.
+
+    python benchmarks/sizing.py [battery] [curve]
+
+The problem is the bundled sensor's radio on pvlib's typical year for Greensboro, by the hour. It
+exits with 1 if a target is missed.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from importlib.resources import files
+from time import process_time
+
+import numpy as np
+from speed import Figure, report
+
+import convexsched as cs
+
+HOUR, DAY, YEAR = 3600.0, 86400.0, 365 * 86400.0
+
+
+def sensor_year() -> cs.Problem:
+    """25 MB a day within three days, with modes, a load, leakage and storage loss."""
+    weather = files("pvlib") / "data" / "723170TYA.CSV"
+    sun = cs.read_trace(
+        str(weather), step=HOUR, column="GHI (W/m^2)", kind="flow", scale=1.5e-5, initial=2000
+    )
+    radio = cs.Modes([12e-3, 20e-3, 45e-3, 110e-3], [50e3, 100e3, 200e3, 300e3])
+    node = [cs.Load([0, YEAR], [0.3e-3]), cs.Leakage(sun.times[1:], 0.002)]
+    limits = [cs.BatteryCapacity(150), cs.StorageEfficiency(0.9), cs.MaxDelay(3 * DAY)]
+    return cs.Problem(sun, cs.Arrivals(np.arange(365) * DAY, [2e8] * 365), radio, node + limits)
+
+
+def cpu_time(call: Callable[[], object], runs: int) -> float:
+    times = []
+    for _ in range(runs):
+        started = process_time()
+        call()
+        times.append(process_time() - started)
+    return min(times)
+
+
+def one_solve(problem: cs.Problem) -> float:
+    return cpu_time(lambda: cs.min_energy(problem, YEAR, "banded"), 3)
+
+
+def battery() -> Iterator[Figure]:
+    problem = sensor_year()
+    solve = one_solve(problem)
+    sizing = cpu_time(lambda: cs.smallest(problem, "battery_capacity", deadline=YEAR), 2)
+    yield f"the least battery / one solve ({sizing:.2f} / {solve:.2f} s)", sizing / solve, 0, 15
+
+
+def curve() -> Iterator[Figure]:
+    problem, factors = sensor_year(), np.geomspace(1, 4, 6)
+    solve = one_solve(problem)
+    point = cpu_time(lambda: cs.sizing_curve(problem, factors, deadline=YEAR), 1) / len(factors)
+    yield f"a point of the curve / one solve ({point:.2f} / {solve:.2f} s)", point / solve, 0, 15
+
+
+if __name__ == "__main__":
+    sys.exit(report((battery, curve), sys.argv[1:]))

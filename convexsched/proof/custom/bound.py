@@ -10,9 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from convexsched.model.channels import best_power
+from convexsched.model.concave import most as most_of
 from convexsched.model.custom import Cut
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Mask
+from convexsched.model.modes import Modes
+from convexsched.model.numerics import EPS, Array, Mask
+from convexsched.model.own_rate import is_own
 from convexsched.proof.custom.building import BATTERY, DUTY, POWER, QUEUE, RATE
 from convexsched.proof.custom.conic import ConicForm
 from convexsched.proof.duality import ROUNDING
@@ -44,14 +47,14 @@ def best_score(
         price = np.where(wasteful, np.maximum(price, 0.0), price)
     with np.errstate(all="ignore"):
         constant, least, most = form.cut(cut.duals)
-        shift, top = (values[: form.known].reshape(5, -1) for values in (most, high))
+        shift, floor, top = (values[: form.known].reshape(5, -1) for values in (most, low, high))
         terms = np.concatenate(
             (
                 [constant, form.charge(least, most, low, high), objective.per_bit * grid.total],
                 price * grid.harvest,
                 -worth * grid.packets,
                 _radio(grid, price, worth, shift, top, objective.per_joule),
-                _battery(grid, price, shift[BATTERY], top[BATTERY]),
+                _battery(grid, price, shift[BATTERY], floor[BATTERY], top[BATTERY]),
                 _queue(worth, shift[QUEUE], top[QUEUE], objective),
             )
         )
@@ -74,7 +77,8 @@ def _radio(
     cheapest = np.minimum(price, price * grid.kept if grid.lossy else price)
     sums = [length * _profit(grid, price, worth, rebate, on)]
     for paid, credit in ((worth, 0.0), (0 * worth, np.fmax(worth * top[RATE], 0.0))):
-        fair = np.fmax(paid * grid.slope(top[POWER]), 0.0)
+        # A slope that is found numerically must not fall short of a linear tail's.
+        fair = np.fmax(paid * grid.slope(top[POWER]), 0.0) * (1 + 1e-9 * is_own(grid.channel))
         levy = np.maximum(_sum_up(fair, rebate, -cheapest), 0.0)
         levy = np.where(levy > 0, levy + 4 * ROUNDING * (np.abs(rebate) + np.abs(price)), 0.0)
         profit = _profit(grid, price, paid, _sum_up(rebate, -levy), on)
@@ -85,11 +89,19 @@ def _radio(
 def _profit(grid: Grid, price: Array, worth: Array, rebate: Array, on: Array) -> Array:
     """Per second, the most of w g(p) + rebate p + on + λ φ(flow - p - P_c), or of sleep."""
     spare = (0.0 if grid.flow is None else grid.flow) - grid.circuit
-    best = price * grid.charging if grid.circuit else np.full(len(grid), -np.inf)
+    asleep = price * grid.charging if grid.circuit else _sum_up(price * grid.charging, on)
+    if isinstance(grid.channel, Modes):
+        assert grid.mode_powers is not None
+        powers = grid.mode_powers.T
+        earned = worth * grid.channel.rates[:, None]
+        blur = ROUNDING * np.abs(price) * (np.abs(spare) + powers)
+        value = _sum_up(earned, rebate * powers, on, price * grid.stored(spare - powers), blur)
+        return np.maximum(asleep, np.where(powers < np.inf, value, -np.inf).max(axis=0))
+    best, ceiling = asleep, grid.outer_ceiling
     # Below the power that takes all the flow, the battery charges, and keeps only a share.
-    kink = np.clip(spare, 0.0, grid.peak) if grid.lossy else 0.0
+    kink = np.clip(spare, 0.0, ceiling) if grid.lossy else 0.0
     pieces: list[tuple[Array, Array | float, Array | float, Mask | bool]]
-    pieces = [(price, kink, grid.peak, spare <= grid.peak if grid.lossy else True)]
+    pieces = [(price, kink, ceiling, spare <= ceiling if grid.lossy else True)]
     if grid.lossy:
         pieces.append((price * grid.kept, 0.0, kink, spare > 0))
     for charged, least, most, exists in pieces:
@@ -99,16 +111,30 @@ def _profit(grid: Grid, price: Array, worth: Array, rebate: Array, on: Array) ->
         power = np.clip(np.where((useful == 0) & (cost >= 0), 0.0, power), least, most)
         earned = np.where(useful > 0, worth * grid.rate(power), 0.0)
         value = _sum_up(earned, -cost * power, on, charged * spare)
+        if is_own(grid.channel):  # that power came from a search, so it proves nothing
+            enclosed = _enclosed(grid, worth, cost, power, least, most)
+            value = np.where(useful > 0, _sum_up(enclosed, on, charged * spare), value)
         best = np.where(exists, np.maximum(best, np.where(np.isnan(value), np.inf, value)), best)
     return best
 
 
-def _battery(grid: Grid, price: Array, shift: Array, top: Array) -> Array:
-    """The most that the level at each interval's end earns. It carries over what fits."""
-    following = np.append(price[1:], 0.0)
-    room = np.minimum(grid.capacity - np.append(grid.harvest[1:], 0.0), top)
-    earned = [_sum_up((shift - price) * level, following * room) for level in (room, top)]
-    return np.maximum(np.maximum(*earned), 0.0) + ROUNDING * np.abs(price) * top
+def _enclosed(
+    grid: Grid, worth: Array, cost: Array, guess: Array, least: Array | float, most: Array | float
+) -> Array:
+    """A bound on w g(p) - cost p from concavity alone."""
+    return most_of(lambda p: _sum_up(worth * grid.rate(p), -cost * p), guess, least, most)
+
+
+def _battery(grid: Grid, price: Array, shift: Array, floor: Array, top: Array) -> Array:
+    """The most that the level at each interval's end earns. What survives and fits carries over."""
+    following, room = np.append(price[1:], 0.0), grid.capacity - np.append(grid.harvest[1:], 0.0)
+    kept = 1.0 if grid.retained is None else np.append(grid.retained[1:], 1.0)
+    earned = [
+        _sum_up((shift - price) * level, following * np.minimum(kept * level, room))
+        for level in (floor, np.fmin(np.maximum(room / kept, floor), top), top)
+    ]
+    blur = ROUNDING * np.abs(price) + 3 * EPS * (kept < 1) * np.abs(following)
+    return np.maximum.reduce(earned) + blur * top
 
 
 def _queue(worth: Array, shift: Array, top: Array, objective: Objective) -> Array:

@@ -15,8 +15,11 @@ from convexsched.model.custom import Custom, Intervals
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, from_zero, running_sum
 from convexsched.model.problem import Problem, customs
+from convexsched.proof.custom.atoms import exact
 from convexsched.proof.custom.comparisons import KINDS
 from convexsched.proof.custom.conic import ConicForm, conic_form
+from convexsched.proof.custom.quiet import quietly
+from convexsched.proof.duality import ROUNDING
 
 #: The quantities of an interval, from which all that `Intervals` offers is made. The duty is the
 #: share of the time on, and the battery and the queue are those at its end.
@@ -32,7 +35,9 @@ class Constraints:
         self.problem, self.grid = problem, grid
         self.names = " and ".join(repr(custom.name) for custom in customs(problem))
         self.quantities = [cp.Variable(len(grid)) for _ in range(5)]
+        self._inexact: set[str] = set()
         self.items = [(custom, item) for custom in customs(problem) for item in self._build(custom)]
+        self.inexact = tuple(sorted(self._inexact))  #: the atoms on which no proof can rest
         offered = {variable.id for variable in self.quantities}
         self.own: list[Any] = []  #: the users' variables
         for _, item in self.items:
@@ -42,7 +47,7 @@ class Constraints:
     @cached_property
     def form(self) -> ConicForm:
         items, name = [item for _, item in self.items], f"the custom constraint {self.names}"
-        return conic_form(cp.hstack(self.quantities), self.own, items, name)
+        return conic_form(cp.hstack(self.quantities), self.own, items, name, self.inexact)
 
     def _build(self, custom: Custom) -> list[Any]:
         name = f"custom constraint {custom.name!r}"
@@ -56,7 +61,13 @@ class Constraints:
             for item in items:
                 if fault := _fault(item, missing):
                     raise InvalidProblemError(f"{name} {fault}")
-            return [_without_empty_parts(item) for item in items if all(x.size for x in item.args)]
+            with quietly():
+                items = [exact(x, self._inexact) for x in items if all(y.size for y in x.args)]
+            if "indicator" in self._inexact:  # its value forgives a breach of 1e-3, in any unit
+                raise InvalidProblemError(f"{name} uses indicator; return its constraints instead")
+            if not all(item.is_dcp() for item in items):  # rounding had hidden it
+                raise InvalidProblemError(f"{name} is not convex by cvxpy's rules (DCP)")
+            return items
         except (ConvexSchedError, MemoryError):
             raise
         except Exception as error:
@@ -79,7 +90,7 @@ def intervals(problem: Problem, grid: Grid, quantities: Sequence[Any]) -> Interv
         queue += np.maximum(from_zero(running_sum(data.amounts))[count] - grid.arrived, 0.0)
     return Intervals(
         *(grid.start.copy(), grid.length, power, rate, battery, on_time, energy, bits),
-        harvest=grid.harvest + grid.inflow,
+        harvest=grid.harvest + np.maximum(grid.inflow, 0.0),
         arrivals=arrivals,
         gain=grid.gains.copy(),
         queue=queue,
@@ -145,22 +156,21 @@ def _short_differences(names: dict[str, Any]) -> Iterator[None]:
                 scope["diff"] = strict
 
 
-def _without_empty_parts(node: Any) -> Any:
-    """The tree with zero for each sum, norm or maximum of nothing, on which cvxpy may fail."""
-    if isinstance(node, cp.Expression) and node.args and not any(x.size for x in node.args):
-        return cp.Constant(np.zeros(node.shape)) if node.size else node
-    args = [_without_empty_parts(x) for x in node.args]
-    return node if all(new is old for new, old in zip(args, node.args)) else node.copy(args)
-
-
 def box(grid: Grid, most_energy: float = np.inf) -> tuple[Array, Array]:
     """The least and the most of each quantity, for any schedule that keeps the built-in limits."""
     low, high = np.zeros((2, 5, len(grid)))
-    high[POWER] = np.minimum(np.minimum(grid.affordable, most_energy / grid.length), grid.peak)
+    ceiling = grid.outer_ceiling
+    if (powers := grid.mode_powers) is not None:
+        ceiling = powers.max(axis=1, where=powers < np.inf, initial=0.0)
+    high[POWER] = np.minimum(np.minimum(grid.affordable, most_energy / grid.length), ceiling)
     waiting = grid.arrived - (0.0 if grid.due is None else from_zero(grid.due[:-1]))
     with np.errstate(invalid="ignore"):
         high[RATE] = np.fmin(grid.rate(high[POWER]), waiting / grid.length) * (grid.gains > 0)
     low[DUTY], high[DUTY] = not grid.circuit, 1.0
     high[BATTERY] = 0.0 if grid.mains else np.minimum(grid.harvested, grid.capacity)
+    if grid.fullest is not None and grid.drift is not None:
+        high[BATTERY] = np.minimum(high[BATTERY], (grid.fullest + grid.drift) * (1 + ROUNDING))
+        if grid.reserve is not None:
+            low[BATTERY] = np.maximum(grid.reserve * (1 - ROUNDING) - grid.drift, 0.0)
     high[QUEUE] = grid.backlog
-    return low, np.maximum(high, 0.0)
+    return low, np.maximum(high, low)

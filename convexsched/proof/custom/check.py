@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from convexsched.errors import NumericalError
+from convexsched.model.channels import Fading, unfaded
 from convexsched.model.events import build_grid
 from convexsched.model.grid import Grid
+from convexsched.model.modes import modes_of
 from convexsched.model.numerics import Array, from_zero
 from convexsched.model.problem import Problem
-from convexsched.model.schedule import Schedule, merged, power_at
+from convexsched.model.schedule import Schedule, merged, power_at, with_modes
+from convexsched.proof.custom.atoms import doubt
 from convexsched.proof.custom.building import BATTERY, DUTY, POWER, QUEUE, RATE, Constraints
 from convexsched.proof.custom.comparisons import cap, sides, with_domain
 from convexsched.proof.custom.scaling import ASSUMED_REACH, Scaled, scaled
@@ -41,8 +44,11 @@ class Means:
     @property
     def typical(self) -> Array:
         """A size for each quantity."""
-        sizes = np.average(self.values, axis=1, weights=self.grid.length)
-        sizes[[BATTERY, QUEUE]] += sizes[[POWER, RATE]] * self.grid.length.mean()
+        # On a Unix clock nearly all the time passes before anything can be sent.
+        first = min(self.grid.first_usable, len(self.grid) - 1)
+        length = self.grid.length[first:]
+        sizes = np.average(self.values[:, first:], axis=1, weights=length)
+        sizes[[BATTERY, QUEUE]] += sizes[[POWER, RATE]] * length.mean()
         return sizes
 
 
@@ -51,7 +57,8 @@ def means_on(grids: Sequence[Grid], problem: Problem, schedule: Schedule) -> lis
     fine = build_grid(problem, np.union1d(grids[-1].start, schedule.times[:-1]))
     run = replay(fine, problem.channel, schedule)
     length, power = run.grid.length, power_at(schedule, run.grid.start)
-    bits, queue = run.grid.rate(power) * length, np.zeros(len(power))
+    bits = unfaded(problem.channel).rate(power * run.grid.gains) * length
+    queue = np.zeros(len(power))
     if problem.data is not None:
         queue = np.maximum(run.grid.arrived - with_real_bits(run).sent, 0.0)
         bits = np.minimum(bits, from_zero(queue[:-1]) + run.grid.packets)
@@ -74,25 +81,49 @@ def means_on(grids: Sequence[Grid], problem: Problem, schedule: Schedule) -> lis
 def broken_customs(
     problem: Problem, schedule: Schedule, finish: float, tolerance: float, finder: Finder
 ) -> list[Violation]:
-    """The worst breach of each custom constraint, up to the end of the schedule."""
+    """The worst breach of each custom constraint, up to the end of the schedule.
+
+    The last bit leaves at ``finish``, if that is visibly before the end.
+    """
     if (end := float(schedule.times[-1])) == 0:
         return []
     grids = [build_grid(problem).cut(end)]
-    # A spike must not hide in its interval's mean. With circuit power, bursts are what is meant.
-    if not grids[0].circuit:
+    # A spike must not hide in its interval's mean. With bursts or modes, the mean is what is meant.
+    if not switches(grids[0]):
         changes = merged(schedule.times, schedule.powers).times[:-1]
-        epochs = np.append(changes, finish if finish < end * (1 - 1e-6) else 0.0)
+        epochs = np.append(changes, finish if finish < end else 0.0)
         if len(fine := build_grid(problem, epochs).cut(end)) > len(grids[0]):
             grids.append(fine)
     found: dict[str, Violation] = {}
-    for means in means_on(grids, problem, schedule):
-        constraints = Constraints(problem, means.grid)
-        for breach in _judge(constraints, means, max(tolerance, CUSTOM_TOLERANCE), finder):
-            found.setdefault(breach.rule, breach)
+    for radiated in (schedule, *_in_listed_modes(problem, schedule)):
+        for means in means_on(grids, problem, radiated):
+            constraints = Constraints(problem, means.grid)
+            for breach in judge(constraints, means, max(tolerance, CUSTOM_TOLERANCE), finder):
+                found.setdefault(breach.rule, breach)
     return list(found.values())
 
 
-def _judge(
+def switches(grid: Grid) -> bool:
+    """Whether a best schedule changes its power within an interval."""
+    return grid.circuit > 0 or grid.mode_powers is not None
+
+
+def _in_listed_modes(problem: Problem, schedule: Schedule) -> list[Schedule]:
+    """The schedule at the powers of the modes that it reaches, if it radiates more than those.
+
+    The bound is for listed modes, so no rule may be met by a power between them.
+    """
+    if (modes := modes_of(problem.channel)) is None:
+        return []
+    labelled = with_modes(schedule, problem.channel)
+    powers = from_zero(modes.powers)[labelled.modes]
+    if isinstance(problem.channel, Fading):
+        powers /= np.where(powers > 0, problem.channel.gain_at(labelled.times[:-1]), 1.0)
+    listed = (labelled.powers <= powers * (1 + 1e-11)).all()
+    return [] if listed else [Schedule(labelled.times, powers)]
+
+
+def judge(
     constraints: Constraints, means: Means, tolerance: float, finder: Finder
 ) -> list[Violation]:
     """With variables of the users' own, look for values that pass or a proof that none can."""
@@ -118,6 +149,8 @@ def _judge(
                 note = ", and no values of its variables meet it"
                 if low is not view.low:
                     note += f" (of those up to {ASSUMED_REACH} times their usual size)"
+                if constraints.inexact:
+                    note += f" ({doubt(constraints.inexact)})"
                 return [replace(breach, message=breach.message + note) for breach in breaches]
     raise NumericalError(
         f"the schedule could not be checked against the custom constraint {constraints.names}: no "
@@ -189,6 +222,11 @@ def _evaluate(constraints: Constraints, rules: list[Any], values: list[Array]) -
             for variable, value in zip(variables, values):
                 variable.save_value(value)
             return [list(sides(rule)) for rule in rules]
+        except (AssertionError, ArithmeticError, ValueError) as error:
+            raise NumericalError(
+                f"the schedule could not be checked against the custom constraint "
+                f"{constraints.names}: cvxpy gives it no value there ({error})"
+            ) from error
         finally:
             for variable, value in zip(variables, before):
                 variable.save_value(value)

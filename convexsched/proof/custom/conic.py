@@ -26,6 +26,7 @@ class ConicForm:
     known: int  #: how many entries of v are the intervals' quantities
     own: list[Any]  #: the users' variables
     readout: Any  #: the matrix that takes v to their values, end to end
+    inexact: tuple[str, ...]  #: the atoms whose form may be that of another rule
 
     def cut(self, duals: Array) -> tuple[float, Array, Array]:
         """c, and a range for each entry of a, such that c + a @ v >= 0 wherever v is allowed.
@@ -50,7 +51,9 @@ class ConicForm:
             return float(corners.sum() + ROUNDING * np.abs(corners).sum())
 
 
-def conic_form(quantities: Any, own: list[Any], constraints: list[Any], name: str) -> ConicForm:
+def conic_form(
+    quantities: Any, own: list[Any], constraints: list[Any], name: str, inexact: tuple[str, ...]
+) -> ConicForm:
     """Have cvxpy put the constraints into the form that it would hand to SCS. Nothing is solved."""
     # The rows of this first equality show which columns cvxpy has given to which variable.
     listed = cp.hstack([quantities, *(cp.vec(variable, order="F") for variable in own)])
@@ -80,7 +83,7 @@ def conic_form(quantities: Any, own: list[Any], constraints: list[Any], name: st
     turn = _rotation(groups, rows, offset)
     rows = sparse.csr_array(turn @ rows)
     rows.eliminate_zeros()
-    return ConicForm(rows, turn @ offset, groups, known, own, matrix[known:first])
+    return ConicForm(rows, turn @ offset, groups, known, own, matrix[known:first], inexact)
 
 
 def _groups(dims: Any, dropped: int) -> list[cones.Cones]:

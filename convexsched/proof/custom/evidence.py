@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -10,15 +11,35 @@ from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, until
+from convexsched.proof.custom.atoms import doubt
 from convexsched.proof.custom.bound import Objective, best_score
 from convexsched.proof.custom.building import POWER, RATE, Constraints, box
 from convexsched.proof.custom.check import Finder, broken_customs
 from convexsched.proof.custom.conic import ConicForm
+from convexsched.proof.custom.epochs import missing_epochs
 from convexsched.proof.custom.ranges import ranges
 from convexsched.proof.custom.scaling import Scaled
 from convexsched.proof.feasibility import Violation
-from convexsched.proof.goals import Bracket, relative_gap
-from convexsched.text import count, si
+from convexsched.proof.replay import Replay
+from convexsched.text import count, seconds
+
+
+class Goal(Protocol):
+    """The bracket that holds the evidence, as far as it is needed. ``bound`` may be tightened."""
+
+    maximises: ClassVar[bool]
+    tariff: ClassVar[float]
+    problem: Problem
+    grid: Grid
+    deadline: float
+    value: float
+    bound: float
+
+    def distance(self, lower: float, upper: float) -> float: ...
+    def slack(self, value: float, share: float) -> float: ...
+    def beats(self, value: float, other: float) -> bool: ...
+    def replay(self, schedule: Schedule) -> Replay: ...
+    def score(self, run: Replay, tolerance: float) -> tuple[float, list[Violation]]: ...
 
 
 @dataclass(frozen=True)
@@ -46,10 +67,11 @@ class Evidence:
 
     finder: Finder  #: whoever checks a schedule must set this search for the users' variables
 
-    def __init__(self, bracket: Bracket) -> None:
+    def __init__(self, bracket: Goal) -> None:
         self.bracket = bracket
         self.findings: list[Finding] = []
         self.plain_bound = bracket.bound  #: the bracket's, before any cut
+        self._inexact: dict[float, tuple[str, ...]] = {}  # by horizon
         self.timed = bracket.deadline == math.inf
         self.objective = Objective(float(bracket.maximises), bracket.tariff, not bracket.maximises)
         grid = bracket.grid
@@ -63,6 +85,9 @@ class Evidence:
 
     def breaches(self, schedule: Schedule, finish: float, tolerance: float) -> list[Violation]:
         """Of a schedule whose last bit leaves at ``finish``, with its end as the horizon."""
+        end = float(schedule.times[-1])
+        if not finish < end - self.bracket.slack(end, 1e-6):
+            finish = math.inf
         return broken_customs(self.bracket.problem, schedule, finish, tolerance, self.finder)
 
     def judge(
@@ -75,13 +100,28 @@ class Evidence:
         """
         end = float(schedule.times[-1])
         whole = self.breaches(schedule, finish, tolerance)
-        if not finish < end * (1 - tolerance):
+        if not finish < end - self.bracket.slack(end, tolerance):
             return finish, whole
         early = self.breaches(until(schedule, finish), finish, tolerance)
         if early and not whole and end <= self.latest:
             return end, []
-        silent = not schedule.powers[schedule.times[1:] > finish * (1 + tolerance)].any()
+        after = schedule.times[1:] > finish + self.bracket.slack(finish, tolerance)
+        silent = not schedule.powers[after].any()
         return finish, early if silent else whole or early
+
+    def notes(self, schedule: Schedule) -> list[str]:
+        """What to say of an answer that keeps the constraints only on the grid."""
+        return missing_epochs(self.bracket.problem, schedule, self.finder)
+
+    def doubts(self, value: float) -> tuple[str, ...]:
+        """What is assumed of the atoms, in checking a schedule of this value."""
+        horizon = value if self.timed else self.bracket.deadline
+        if not 0 < horizon < math.inf:
+            return ()
+        if horizon not in self._inexact:
+            built = Constraints(self.bracket.problem, self.grid_to(horizon))
+            self._inexact[horizon] = built.inexact
+        return (doubt(self._inexact[horizon]),) if self._inexact[horizon] else ()
 
     def prove(self, cut: Cut, view: Scaled, point: Array | None = None) -> bool:
         """Keep a cut if it tells anything new. With a solver's point, ranges may be assumed."""
@@ -92,6 +132,8 @@ class Evidence:
         low, high = view.low, view.high
         if point is not None:
             (low, high), assumption = view.assumed_ranges(point), view.describe_assumed(point)
+        elif view.form.inexact:
+            return False
         bound = self._bound(cut, view.form, low, high)
         if bound is None or bracket.beats(bound, bracket.bound):
             return False
@@ -104,6 +146,8 @@ class Evidence:
 
     def rules_out(self, cut: Cut, view: Scaled, point: Array | None = None) -> bool:
         """Whether a cut shows that no schedule at all is allowed up to the deadline."""
+        if point is None and view.form.inexact:
+            return False
         low, high = (view.low, view.high) if point is None else view.assumed_ranges(point)
         nothing = Objective(delivers=self.objective.delivers)
         return best_score(self.bracket.grid, view.form, low, high, cut, nothing) < 0
@@ -114,7 +158,7 @@ class Evidence:
         if self.timed and not grid.start[grid.last_packet] < cut.horizon < math.inf:
             return None
         form = Constraints(self.bracket.problem, self.grid_to(cut.horizon)).form
-        return self._bound(cut, form, *self._ranges(cut, form))
+        return None if form.inexact else self._bound(cut, form, *self._ranges(cut, form))
 
     def _ranges(self, cut: Cut, form: ConicForm) -> tuple[Array, Array]:
         most_energy = cut.most_energy if self.bracket.tariff else math.inf
@@ -137,17 +181,19 @@ class Evidence:
         bracket = self.bracket
         found = sorted(self.findings, key=lambda item: item.bound, reverse=bracket.maximises)
         if self.timed:  # a horizon that is ruled out says nothing against an earlier finish
-            latest = bracket.value * (1 + rtol) if bracket.gap > rtol else 0.0
+            is_open = bracket.distance(bracket.bound, bracket.value) > rtol
+            latest = bracket.value + bracket.slack(bracket.value, rtol) if is_open else 0.0
             found = [item for item in found if item.bound <= latest]
         proved = [item for item in found if not item.assumption]
         bound, doubts = proved[-1].bound if proved else bracket.bound, []
-        if found and found[-1].assumption and relative_gap(bound, bracket.value) > rtol:
+        if found and found[-1].assumption and bracket.distance(bound, bracket.value) > rtol:
             bound, doubts = found[-1].bound, [found[-1].assumption]
+        doubts += [text for text in self.doubts(bracket.value) if text not in "".join(doubts)]
         if not (self.timed and found):
             return Settled(bound, tuple(item.cut for item in proved[-1:]), not doubts, (*doubts,))
         horizons = count(len({item.bound for item in (found if doubts else proved)}), "horizon")
         premise = (
-            f"the bound is proved up to {si(bracket.bound, 's', 10)}, and at {horizons} from there "
+            f"the bound is proved up to {seconds(bracket.bound)}, and at {horizons} from there "
             "on. Between those it is assumed, which is right if what can finish by one time can "
             "also finish later"
         )
@@ -156,7 +202,8 @@ class Evidence:
 
 def implied_peak(problem: Problem, grid: Grid) -> float:
     """A power whose rate the custom constraints alone let no interval exceed."""
-    form = Constraints(problem, grid).form
+    if (form := Constraints(problem, grid).form).inexact:
+        return math.inf
     low, high = box(grid)
     sends = (high[POWER] > 0) & (grid.gains > 0) & ((grid.arrived > 0) | (problem.data is None))
     high[[POWER, RATE]] = np.inf

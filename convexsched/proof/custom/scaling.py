@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from convexsched.model.numerics import Array
+from convexsched.proof.custom.atoms import doubt
 from convexsched.proof.custom.cones import Exponential
 from convexsched.proof.custom.conic import ConicForm
 from convexsched.proof.custom.ranges import ranges
@@ -37,7 +38,7 @@ class Scaled:
         return np.maximum(self.low, -reach), np.minimum(self.high, reach)
 
     def describe_assumed(self, point: Array) -> str:
-        """In words, what `assumed_ranges` takes on trust; nothing if all of it is proved."""
+        """In words, what `assumed_ranges` and the form take on trust; nothing if all is proved."""
         low, high = self.assumed_ranges(point)
         trusted, reach = (low > self.low) | (high < self.high), np.maximum(-low, high)
         claims, first = [], 0
@@ -50,11 +51,12 @@ class Scaled:
             claims.append(
                 f"the variables that cvxpy adds for atoms within ±{reach[trusted].max():.3g}"
             )
-        return (
+        unproved = (
             "no range could be proved for some variables. It is assumed that the optimum can be "
             f"had with {' and '.join(claims)}, each entry at most {ASSUMED_REACH} times its usual "
             "size or the solver's value"
         ) * bool(claims)
+        return "; ".join(filter(None, (doubt(self.form.inexact), unproved)))
 
 
 def scaled(form: ConicForm, typical: Array, low: Array, high: Array) -> Scaled:

@@ -1,0 +1,72 @@
+"""Does an answer keep the users' constraints between the grid's epochs too?
+
+A rule sees only the grid. If it changes at a time that is no epoch, another problem is solved.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+
+from convexsched.errors import InvalidProblemError, NumericalError, UnsupportedError
+from convexsched.model.events import build_grid
+from convexsched.model.grid import Grid
+from convexsched.model.numerics import from_zero
+from convexsched.model.problem import Problem
+from convexsched.model.schedule import Schedule
+from convexsched.proof.custom.building import BATTERY, QUEUE, Constraints
+from convexsched.proof.custom.check import Finder, Means, judge, means_on, switches
+from convexsched.proof.feasibility import Violation
+from convexsched.text import count
+
+_FINE, _MODEST = 1000, 50
+_TOLERANCE = 1e-5  # well above the check's own, so that a solver's noise gets no note
+
+
+def missing_epochs(problem: Problem, schedule: Schedule, finder: Finder) -> list[str]:
+    """A note for each constraint that the schedule breaks on a grid of about 1,000 intervals."""
+    if (end := float(schedule.times[-1])) == 0:
+        return []
+    coarse = build_grid(problem).cut(end)
+    # A rule may be written for one size of grid only, and then nothing can be said.
+    with suppress(InvalidProblemError, NumericalError, UnsupportedError):
+        rules = Constraints(problem, _finer(problem, coarse, _MODEST))
+        # One that ties every interval to every other would take minutes on the full grid.
+        if len(rules.items) + sum(x.size for x in rules.own) < 15 * len(rules.grid):
+            rules = Constraints(problem, _finer(problem, coarse, _FINE))
+        means, fine = means_on([coarse, rules.grid], problem, schedule)
+        found = judge(rules, fine, _TOLERANCE, finder)
+        if found and switches(coarse):  # a cap on a mean is not broken by the burst that makes it
+            evenly = judge(rules, _spread(means, rules.grid), _TOLERANCE, finder)
+            found = [breach for breach in found if breach.rule in {x.rule for x in evenly}]
+        return [_note(breach, len(coarse), len(rules.grid)) for breach in found]
+    return []
+
+
+def _finer(problem: Problem, grid: Grid, size: int) -> Grid:
+    """The grid with equal steps added, from when a bit could first be sent. None is a sliver."""
+    first = grid.start[min(grid.first_usable, len(grid) - 1)]
+    times, step = np.linspace(first, grid.end[-1], size, endpoint=False, retstep=True)
+    k = np.searchsorted(grid.start, times, side="right") - 1
+    clear = np.minimum(times - grid.start[k], grid.end[k] - times) > step / 100
+    return build_grid(problem, times[clear]).cut(float(grid.end[-1]))
+
+
+def _spread(means: Means, fine: Grid) -> Means:
+    """The quantities on a finer grid, had the radio switched evenly all through each interval."""
+    grid = means.grid
+    k = np.searchsorted(grid.start, fine.start, side="right") - 1
+    values, to_come = means.values[:, k], (grid.end[k] - fine.end) / grid.length[k]
+    before = {row: from_zero(means.values[row, :-1]) for row in (BATTERY, QUEUE)}
+    kept = before[BATTERY] * (1.0 if grid.retained is None else grid.retained)
+    openings = np.minimum(kept + grid.harvest, grid.capacity), before[QUEUE] + grid.packets
+    for row, opening in zip((BATTERY, QUEUE), openings):
+        values[row] += to_come * (opening[k] - values[row])
+    return Means(fine, values)
+
+
+def _note(breach: Violation, coarse: int, fine: int) -> str:
+    return (
+        f"the answer keeps {breach.rule!r} on the problem's grid of {count(coarse, 'interval')}, "
+        f"but on one of {fine:,} {breach.message}. If the rule changes at times of its own, name "
+        "them in its epochs. If it is a process in continuous time, give it fine epochs"
+    )

@@ -83,13 +83,18 @@ def _radio(
         levy = np.where(levy > 0, levy + 4 * ROUNDING * (np.abs(rebate) + np.abs(price)), 0.0)
         profit = _profit(grid, price, paid, _sum_up(rebate, -levy), on)
         sums.append(length * (profit + np.where(levy > 0, levy * top[POWER], 0.0) + credit))
-    return np.fmin.reduce(sums)
+    return np.where(top[POWER] > 0, np.fmin.reduce(sums), length * _asleep(grid, price, on))
+
+
+def _asleep(grid: Grid, price: Array, on: Array) -> Array:
+    """Per second, what silence earns. Without circuit power it counts as time on."""
+    return price * grid.charging if grid.circuit else _sum_up(price * grid.charging, on)
 
 
 def _profit(grid: Grid, price: Array, worth: Array, rebate: Array, on: Array) -> Array:
     """Per second, the most of w g(p) + rebate p + on + λ φ(flow - p - P_c), or of sleep."""
     spare = (0.0 if grid.flow is None else grid.flow) - grid.circuit
-    asleep = price * grid.charging if grid.circuit else _sum_up(price * grid.charging, on)
+    asleep = _asleep(grid, price, on)
     if isinstance(grid.channel, Modes):
         assert grid.mode_powers is not None
         powers = grid.mode_powers.T

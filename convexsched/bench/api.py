@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from contextlib import closing
 from typing import Any
 
-from convexsched.bench.generators import whole
 from convexsched.bench.report.benchmark import Benchmark, write_report
 from convexsched.bench.rows import read_rows
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import FilePath, as_path
+from convexsched.model.validation import whole
+from convexsched.tasks.arguments import explaining_slips
 
 MOST_WORKERS = 1024
 
@@ -74,6 +75,7 @@ def run_suite(
             return write_report(read_rows(folder / ROWS), folder, store.notes())
 
 
+@explaining_slips
 def report_rows(rows: FilePath, out: FilePath) -> Benchmark:
     """Write the tables and figures again from the raw rows alone. Nothing is solved.
 

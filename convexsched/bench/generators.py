@@ -32,7 +32,7 @@ from convexsched.model.arrivals import Arrivals
 from convexsched.model.channels import AWGN, Channel, Fading
 from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem
-from convexsched.model.validation import choice, is_number, positive
+from convexsched.model.validation import choice, positive, whole
 
 __all__ = ["bernoulli", "bursty", "day_night", "exponential", "periodic", "poisson", "rising"]
 
@@ -148,15 +148,6 @@ def fading_law(value: Any) -> str | None:
     if value is None or isinstance(value, bool):
         return "rayleigh" if value else None
     return choice(value.lower() if isinstance(value, str) else value, "fading", ["rayleigh"])
-
-
-def whole(value: Any, name: str, least: int, most: int) -> int:
-    """``value`` as an integer in a range. ``1e6`` counts as one."""
-    if not (is_number(value) and value % 1 == 0):
-        raise InvalidProblemError(f"{name} must be a whole number, not {value!r}")
-    if not least <= value <= most:
-        raise InvalidProblemError(f"{name} is {value}; it must be from {least} to {most:,}")
-    return int(value)
 
 
 def _seconds(size: int) -> Array:

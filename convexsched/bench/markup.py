@@ -49,19 +49,19 @@ def one_line(text: str, longest: int = 500) -> str:
     return line if len(line) <= longest else line[: longest - 3] + "..."
 
 
-def csv_line(cells: Iterable[object]) -> str:
+def csv_lines(lines: Iterable[Iterable[object]]) -> str:
+    """Lines of cells as CSV. None is empty, and no text passes for a formula."""
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerow(cells)
+    csv.writer(buffer, lineterminator="\n").writerows(map(_csv_cell, line) for line in lines)
     return buffer.getvalue()
 
 
-def csv_text(text: str) -> str:
-    """Text that no spreadsheet takes for a formula."""
-    return f"'{text}" if text.startswith(_FORMULA_STARTS) else text
+def _csv_cell(value: object) -> object:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
 def plain_text(cell: str) -> str:
-    """The inverse of `csv_text`."""
+    """A cell's text, as it was before `csv_lines` guarded it."""
     return cell[1:] if cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, get_args
 
-from convexsched.bench.markup import csv_line, csv_text, one_line, plain_text
+from convexsched.bench.markup import csv_lines, one_line, plain_text
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import decode, read_bytes
 from convexsched.files.documents import located
@@ -39,7 +39,12 @@ PARAMETERS = {
     "slot": "time",
     "share": "ratio",
     "watts": "power",
+    "forecast_window": "time",
+    "forecast_period": "time",
+    "chain_levels": "ratio",
 }
+#: In the message of a row of the policy "optimal", this comes before what it is the best for.
+MODEL_NOTE = ", made for "
 
 SUCCESSES = ("optimal", "infeasible")
 FAILURES = ("unverified", "error", "timeout", "crashed")
@@ -69,6 +74,7 @@ class Row:
     value: float | None = None
     bound: float | None = None  #: on the optimum; infinite if the instance is proved infeasible
     optimum: float | None = None  #: the value of a certified schedule
+    time_origin: float | None = None  #: what times are measured from, where that is not zero
     error: float | None = None
     solver_error: float | None = None
     solves: int | None = None
@@ -88,7 +94,7 @@ class Row:
         best = self.bound if self.optimum is None else self.optimum  # version 1 has only the bound
         if self.status not in DELIVERED or self.value is None or best is None:
             return None
-        return ratio(GOALS[self.goal], self.value, best)
+        return ratio(GOALS[self.goal], self.value, best, self.time_origin or 0.0)
 
     def cells(self) -> dict[str, Any]:
         """What the row has in each column."""
@@ -150,12 +156,12 @@ def timed_out(row: Row) -> Row:
 
 def row_line(row: Row) -> str:
     """A row as exactly one line, with floats that read back to the same bits."""
-    cells = map(row.cells().get, columns(row.own_parameters))
-    return csv_line(csv_text(cell) if isinstance(cell, str) else cell for cell in cells)
+    return csv_lines([map(row.cells().get, columns(row.own_parameters))])
 
 
 def rows_text(rows: Sequence[Row]) -> str:
-    return csv_line(columns(rows[0].own_parameters if rows else "")) + "".join(map(row_line, rows))
+    header = columns(rows[0].own_parameters if rows else "")
+    return csv_lines([header]) + "".join(map(row_line, rows))
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -163,6 +169,11 @@ def read_rows(path: Path) -> list[Row]:
 
     Those of version 1 come back as version 2.
     """
+    return read_table(path)[1]
+
+
+def read_table(path: Path) -> tuple[list[str], list[Row]]:
+    """The file's columns in lower case, and its rows."""
     data = read_bytes(path, MOST_BYTES)
     try:
         return _parse_rows(_decoded(data, path), path)
@@ -173,15 +184,6 @@ def read_rows(path: Path) -> list[Row]:
     return _parse_rows(_decoded(whole, path), path)
 
 
-def read_header(path: Path) -> list[str]:
-    """The columns of a file that `read_rows` has taken, in lower case."""
-    with open(path, "rb") as file:
-        start = file.read(100_000)
-    text = start.decode("utf-16" if b"\0" in start[:100] else "utf-8-sig", "ignore")
-    line = text.lstrip().splitlines()[0]
-    return [cell.strip(' "').lower() for cell in re.split("[,;\t]", line)]
-
-
 def _decoded(data: bytes, path: Path) -> str:
     text = decode(data, path)
     # Under a guessed code page, a name could come out garbled in a table.
@@ -190,7 +192,7 @@ def _decoded(data: bytes, path: Path) -> str:
     return text
 
 
-def _parse_rows(text: str, name: Path) -> list[Row]:
+def _parse_rows(text: str, name: Path) -> tuple[list[str], list[Row]]:
     mark = max(",;\t", key=text.lstrip().partition("\n")[0].count)
     reader = csv.reader(io.StringIO(text), delimiter=mark, strict=True, skipinitialspace=True)
     try:
@@ -214,7 +216,7 @@ def _parse_rows(text: str, name: Path) -> list[Row]:
                 raise InvalidProblemError(f"it is the same run as row {twin.row}")
             _check_same_columns(row, problems.setdefault(row.problem, row))
         rows[row.row] = row
-    return [rows[number] for number in sorted(rows)]
+    return header, [rows[number] for number in sorted(rows)]
 
 
 def _parse_row(header: list[str], cells: list[str]) -> Row:
@@ -232,7 +234,8 @@ def _parse_row(header: list[str], cells: list[str]) -> Row:
             f"format_version is {version}, but this release reads versions 1 and {ROWS_VERSION}"
             + ("; upgrade convexsched" if version > ROWS_VERSION else "")
         )
-    values = {name: cell(name) for name in _FIELDS[1:] if version > 1 or name not in _ADDED}
+    absent = [*_ADDED * (version == 1), *["time_origin"] * ("time_origin" not in header)]
+    values = {name: cell(name) for name in _FIELDS[1:] if name not in absent}
     names = {name: name for name in _FIELDS}
     if choice(values.get("goal", "time"), "goal", GOALS) == "time":
         names |= {new: old for old, new in _OF_TIME.items()}

@@ -1,12 +1,14 @@
 """The ``simulate`` command."""
 
 import contextlib
+import math
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,11 +17,18 @@ from convexsched.bench.suite.algorithms import arguments, as_policy, find_algori
 from convexsched.cli import options as opt
 from convexsched.cli.console import FAILED, print_json, working
 from convexsched.errors import InvalidProblemError, suggest
-from convexsched.files import write_schedule
+from convexsched.files import load_problem, write_schedule
 from convexsched.files.problems import input_files
 from convexsched.files.units import parse_quantity
+from convexsched.model.channels import unfaded
+from convexsched.model.problem import Problem
 from convexsched.online.now import Policy
+from convexsched.online.optimal import horizon
+from convexsched.online.policies import OPTIONS
+from convexsched.online.random_problem import LEVELS
+from convexsched.online.slots import first_slot
 from convexsched.plots.simulation import plot_simulation
+from convexsched.text import count
 
 
 @opt.with_limit_flags
@@ -37,7 +46,7 @@ def simulate(
         str | None,
         typer.Option(
             metavar="TIME",
-            help="Also call it this often; greedy and fixed-fraction need it.",
+            help="Also call it this often; greedy, fixed-fraction and optimal need it.",
         ),
     ] = None,
     share: Annotated[
@@ -47,6 +56,27 @@ def simulate(
     watts: Annotated[
         str | None, typer.Option(metavar="POWER", help="For water-level: the level.")
     ] = None,
+    window: Annotated[
+        str | None, typer.Option(metavar="TIME", help="For forecast: how far ahead to plan.")
+    ] = None,
+    period: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME",
+            help="For forecast: expect what came this long ago, and not the mean so far.",
+        ),
+    ] = None,
+    levels: Annotated[
+        int | None,
+        typer.Option(metavar="N", help=f"For optimal: of each fitted chain; {LEVELS} by default."),
+    ] = None,
+    fit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="OTHER",
+            help="For optimal: the problem file to fit its chains to, if not FILE itself.",
+        ),
+    ] = None,
     as_json: opt.Json = False,
     schedule: opt.Saved = None,
     plot: opt.Plot = None,
@@ -55,22 +85,33 @@ def simulate(
 ) -> None:
     """Run an online policy against the offline optimum. Exits with 1 if it misses a deadline."""
     opt.check_output(plot, "--plot", opt.PICTURES)
-    given = {"slot": (slot, "time"), "share": (share, "ratio"), "watts": (watts, "power")}
-    values = {
+    given = {
+        "slot": (slot, "time"),
+        "share": (share, "ratio"),
+        "watts": (watts, "power"),
+        "window": (window, "time"),
+        "period": (period, "time"),
+    }
+    values: dict[str, Any] = {
         key: parse_quantity(text, quantity, f"--{key}")
         for key, (text, quantity) in given.items()
         if text is not None
     }
+    values |= {key: x for key, x in (("levels", levels), ("fit", fit)) if x is not None}
     every, until = values.pop("slot", None), opt.parse_deadline(deadline)
     problem = opt.open_problem(file, limits)
     if schedule is not None:
-        opt.check_output(schedule, "--schedule", (".csv", ".json"), *input_files(file))
+        inputs = [path for name in (file, fit or file) for path in input_files(name)]
+        opt.check_output(schedule, "--schedule", (".csv", ".json"), *inputs)
 
     with contextlib.redirect_stdout(sys.stderr):  # what a policy prints is no part of the result
-        chosen = _policy(policy, values, Path(file).absolute().parent)
+        read = opt.sources(problem)
+        if policy == "optimal":
+            chosen, read["policy"] = _optimal(problem, values, every, until)
+        else:
+            chosen = _policy(policy, values, Path(file).absolute().parent)
         with working("simulating"):
             run = online.simulate(problem, chosen, goal=goal, deadline=until, slot=every)
-            read = opt.sources(problem)
             document = {**run.to_dict(), "policy": policy, "read": read}
             opt.render(partial(plot_simulation, run, policy), plot)()
     if schedule is not None:
@@ -86,24 +127,58 @@ def simulate(
 def _policy(name: str, values: Mapping[str, float], folder: Path) -> Policy:
     """The policy of this name. A user's is looked for in the working directory, then by FILE."""
     if name in online.POLICIES:
-        found = online.POLICIES[name]
-    elif ":" not in name:
+        make = online.POLICIES[name]
+        _check_flags(name, values, {key: arguments(make, 0)[key] for key in OPTIONS.get(name, ())})
+        return make(**values)
+    if ":" not in name:
         raise InvalidProblemError(
             f"unknown policy {name!r}; {suggest(name, online.POLICIES)} "
             "(your own is 'module:function')"
         )
-    else:
-        algorithm = find_algorithm(name, (Path.cwd(), folder))
-        with _loading(name), tempfile.TemporaryDirectory() as scratch:
-            found = load_algorithm(algorithm, Path(scratch))
-    named = arguments(found, 0 if isinstance(found, type) else 1)
+    algorithm = find_algorithm(name, (Path.cwd(), folder))
+    with _loading(name), tempfile.TemporaryDirectory() as scratch:
+        found = load_algorithm(algorithm, Path(scratch))
+    _check_flags(name, values, arguments(found, 0 if isinstance(found, type) else 1))
+    with _loading(name):
+        return as_policy(found, values)
+
+
+def _check_flags(name: str, values: Mapping[str, Any], named: Mapping[str, bool]) -> None:
+    """``named`` has the arguments that the policy takes, and whether it needs each."""
     for key in values.keys() - named.keys():
         raise InvalidProblemError(f"--{key} has no effect: the policy {name!r} does not take it")
     for key in (key for key, needed in named.items() if needed and key not in values):
-        flag = f"--{key}" if key in ("share", "watts") else f"a default for {key!r}"
+        flagged = any(key in keys for keys in OPTIONS.values())
+        flag = f"--{key}" if flagged else f"a default for {key!r}"
         raise InvalidProblemError(f"the policy {name!r} needs {flag}")
-    with _loading(name):
-        return as_policy(found, values)
+
+
+def _optimal(
+    problem: Problem, values: Mapping[str, Any], slot: float | None, deadline: float | None
+) -> tuple[Policy, str]:
+    """The best causal policy for this node under fitted chains, and a line that says so."""
+    _check_flags("optimal", values, {"levels": False, "fit": False})
+    if slot is None:
+        raise InvalidProblemError(
+            "the policy 'optimal' works in slots; give their length as --slot"
+        )
+    past, source = problem, "this very trace, whose statistics it therefore knows"
+    if "fit" in values:
+        past, source = load_problem(values["fit"]), values["fit"]
+    fitted = online.RandomProblem.fit(
+        replace(past, constraints=()), slot, values.get("levels", LEVELS)
+    )
+    model = online.RandomProblem(
+        fitted.harvest, unfaded(problem.channel), problem.constraints, fitted.gain, slot
+    )
+    seconds = math.inf if deadline is None else deadline - first_slot(problem, slot)
+    with working("finding the best causal policy") as say:
+        best = online.optimal_policy(model, horizon(model, seconds), progress=say)
+    gains = f" and {count(len(model.gains), 'gain')}" * (model.gain is not None)
+    return best, (
+        f"the best causal one for Markov chains of {count(len(model.harvest), 'harvest level')}"
+        f"{gains}, fitted to {source}. On their draws: {best.summary}"
+    )
 
 
 @contextlib.contextmanager

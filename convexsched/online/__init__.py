@@ -1,19 +1,38 @@
 """Online policies, which know only the past, and their simulation against the offline optimum."""
 
+import importlib
+from types import ModuleType
+
+from convexsched.online.chains import Chain
+from convexsched.online.forecasts import MeanSoFar, Yesterday
 from convexsched.online.now import Now
+from convexsched.online.optimal import OptimalPolicy, optimal_policy
 from convexsched.online.policies import POLICIES, FixedFraction, Greedy, WaterLevel
+from convexsched.online.random_problem import RandomProblem
 from convexsched.online.replan import Replan
 from convexsched.online.run import PolicyError
 from convexsched.online.simulation import Simulation, simulate
 
 __all__ = [
     "POLICIES",
+    "Chain",
     "FixedFraction",
     "Greedy",
+    "MeanSoFar",
     "Now",
+    "OptimalPolicy",
     "PolicyError",
+    "RandomProblem",
     "Replan",
     "Simulation",
     "WaterLevel",
+    "Yesterday",
+    "optimal_policy",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name != "environment":  # it needs Gymnasium, so it is imported at first use
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f"{__name__}.{name}")

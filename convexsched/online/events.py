@@ -1,15 +1,18 @@
 """A problem as a node lives it: one event after another, and deadlines that come with the bits."""
 
 import math
+from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from convexsched.model.arrivals import Arrivals, Flow, level_at
 from convexsched.model.grid import Grid
 from convexsched.model.limits import Deadlines, MaxDelay
 from convexsched.model.numerics import Array
 from convexsched.online.now import Dues, Pair
+from convexsched.online.slots import margin
 
 #: Limits whose deadlines belong to the bits. A buffer's would tell of the next packet, and a
 #: user's limit may read any part of the problem, so those are judged but not announced.
@@ -20,10 +23,13 @@ _CHUNK = 4096  # events turned into Python floats at a time
 
 class Event(NamedTuple):
     time: float
-    harvest: float
+    lump: float  #: joules, as they were harvested
+    harvest: float  #: what of them may enter the battery
+    retained: float  #: the share of the battery that does not leak just before
     packet: float
     arrived: float  #: bits in all, with this packet
     flow: float
+    load: float
     gain: float
     efficient_power: float
 
@@ -38,20 +44,61 @@ def arrival_curve(grid: Grid, endless: bool) -> tuple[Array, Array]:
     return np.subtract(arrived, before, out=np.zeros(len(grid)), where=arrived > before), arrived
 
 
-def events(grid: Grid, packets: Array, arrived: Array) -> Iterator[Event]:
-    """Time zero, and each time at which something arrives or changes.
+def events(
+    energy: Arrivals | Flow | None, grid: Grid, packets: Array, arrived: Array
+) -> Iterator[Event]:
+    """Time zero, and each time at which something arrives, leaks or changes.
 
     The grid's other boundaries are left out, since a call at one would tell that it is there.
     """
-    flow, gain = np.zeros(len(grid)) if grid.flow is None else grid.flow, grid.gains
-    real = (grid.harvest > 0) | (packets > 0)
-    real[1:] |= (flow[1:] != flow[:-1]) | (gain[1:] != gain[:-1])
+    lump, flow, gain = np.zeros(len(grid)), np.zeros(len(grid)), grid.gains
+    if isinstance(energy, Arrivals):
+        lump[np.searchsorted(grid.start, energy.times)] = energy.amounts
+    elif isinstance(energy, Flow):
+        flow = level_at(energy.times, energy.powers, grid.start)
+    load = np.zeros(len(grid)) if grid.load is None else grid.load
+    retained = np.ones(len(grid)) if grid.retained is None else grid.retained
+    real = (lump > 0) | (grid.harvest > 0) | (packets > 0) | (retained < 1)
+    for level in (flow, load, gain):
+        real[1:] |= level[1:] != level[:-1]
     real[0] = True
-    columns = (grid.start, grid.harvest, packets, arrived, flow, gain, grid.efficient_power)
+    columns = (
+        grid.start,
+        lump,
+        grid.harvest,
+        retained,
+        packets,
+        arrived,
+        flow,
+        load,
+        gain,
+        grid.efficient_power,
+    )
     places = np.flatnonzero(real)
     for first in range(0, len(places), _CHUNK):
         chunk = places[first : first + _CHUNK]
         yield from map(Event, *(column[chunk].tolist() for column in columns))
+
+
+class Recent:
+    """The joules of the lumps in the last slot's length of time."""
+
+    def __init__(self, slot: float | None) -> None:
+        self._slot, self._joules = slot or 0.0, 0.0
+        self._lumps: deque[Pair] = deque()
+
+    def add(self, event: Event) -> None:
+        if event.lump:
+            self._lumps.append((event.time, event.lump))
+            self._joules += event.lump
+
+    def at(self, time: float) -> float:
+        lumps, since = self._lumps, time - self._slot + margin(time, self._slot)
+        while lumps and lumps[0][0] < min(since, time):
+            self._joules -= lumps.popleft()[1]
+        if len(lumps) < 2:  # a single lump is told to the last bit, as it names a chain's state
+            self._joules = lumps[0][1] if lumps else 0.0
+        return self._joules
 
 
 class Announcer:

@@ -2,7 +2,8 @@
 
 import math
 
-from convexsched.model.grid import Grid
+from convexsched.model.channels import RateFunction
+from convexsched.model.modes import Modes
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST
 from convexsched.online.events import Event
@@ -14,25 +15,35 @@ _CRUMBS = 1e-11  # the share of a queue that many steps' rounding can leave behi
 class Node:
     """A transmitter that does what it is asked as far as it can, and records what it did."""
 
-    def __init__(self, grid: Grid) -> None:
-        self._channel, self._kept = grid.channel, grid.kept
-        self._capacity, self._peak, self._circuit = grid.capacity, grid.peak, grid.circuit
-        self.battery = self.harvested = math.inf if grid.mains else 0.0
-        self.time = self.queue = self.sent = self.arrived = self.flow = 0.0
+    def __init__(
+        self, channel: RateFunction, capacity: float, peak: float, circuit: float, kept: float
+    ) -> None:
+        self._channel, self._kept = channel, kept
+        self._capacity, self._peak, self._circuit = capacity, peak, circuit
+        self._stepped = type(channel) is Modes
+        self.battery = self.harvested = 0.0
+        self.time = self.queue = self.sent = self.arrived = self.flow = self.load = 0.0
         self.gain = 1.0
         self._crumbs = 0.0
         self._times = [0.0]
         self._powers: list[float] = []
 
     def receive(self, event: Event) -> None:
-        self.battery = min(self.battery + event.harvest, self._capacity)
+        self.battery = min(event.retained * self.battery + event.harvest, self._capacity)
         self.harvested += event.harvest
-        self.flow, self.gain, self.arrived = event.flow, event.gain, event.arrived
+        self.flow, self.load, self.gain = event.flow, event.load, event.gain
+        self.arrived = event.arrived
         if event.packet:
             self.queue += event.packet
             self._crumbs = _CRUMBS * self.queue if self.queue < math.inf else 0.0
 
-    def follow(self, plan: Schedule, until: float) -> None:
+    def obey(self, answer: float | Schedule, until: float) -> None:
+        if isinstance(answer, Schedule):
+            self._follow(answer, until)
+        else:
+            self.radiate(answer, until)
+
+    def _follow(self, plan: Schedule, until: float) -> None:
         """Follow a schedule whose times count from now, and be silent after it."""
         start = self.time
         for before, after, power in zip(plan.times, plan.times[1:], plan.powers):
@@ -46,35 +57,47 @@ class Node:
         self.radiate(0.0, until)
 
     def radiate(self, power: float, until: float) -> None:
-        power = min(power, self._peak)
+        power, net, drained = self._capped(power, self._peak), self.flow - self.load, False
         while self.time < until:  # at most three steps: the battery empties, and then the queue
-            if self.battery == 0:  # it runs on what flows in, if that covers the circuit
-                power = min(power, self.flow - self._circuit)
+            if drained or self.battery == 0:  # it runs on what flows in, if that covers the circuit
+                power = self._capped(power, net - self._circuit)
             if power > 0 and self.queue > 0:
-                self._transmit(power, until)
+                drained = self._transmit(power, net, until)
             else:
-                self._advance(0.0, -self.flow, 0.0, until)
+                self._advance(0.0, -net, 0.0, until)
 
-    def _transmit(self, power: float, until: float) -> None:
-        """Go on at one power, until the battery or the queue is empty at the latest."""
-        drain, rate = power + self._circuit - self.flow, self._rate(power)
-        if self.battery == 0:
+    def _capped(self, power: float, cap: float) -> float:
+        if self._stepped and (power > cap or power == math.inf):
+            return mode_within(self._channel, self.gain, cap)
+        return min(power, cap)
+
+    def _transmit(self, power: float, net: float, until: float) -> bool:
+        """Go on at one power, until the battery or the queue is empty at the latest.
+
+        Returns whether the battery was left with too little for one tick of the clock.
+        """
+        drain, rate, drained = power + self._circuit - net, self._rate(power), False
+        if power <= net - self._circuit:
             drain = min(drain, 0.0)
-        lasts = min(
-            self.battery / drain if drain > 0 else math.inf,
-            self.queue / rate if rate > 0 else math.inf,
-        )
+        powered = self.battery / drain if drain > 0 else math.inf
+        lasts = min(powered, self.queue / rate if rate > 0 else math.inf)
         if lasts < (until - self.time) * (1 - _ROUNDING):
             # The end is rounded up to a time that the clock can show. If that is visibly longer,
             # the power falls to match, which sends no fewer bits for the same joules.
             until = min(_later(self.time, lasts), until)
-            if (span := until - self.time) > lasts * (1 + _ROUNDING) and span < math.inf:
+            span = until - self.time
+            if self._stepped:  # a mode's power cannot fall, so it pads, or else stops a tick early
+                if drained := span > powered * (1 + _ROUNDING):
+                    until = math.nextafter(until, 0.0)
+            elif lasts * (1 + _ROUNDING) < span < math.inf:
                 if drain * span > self.battery:
-                    power = max(self.battery / span + self.flow - self._circuit, 0.0)
+                    power = max(self.battery / span + net - self._circuit, 0.0)
                 if self._rate(power) * span > self.queue:
                     power = float(self._channel.power(self.queue / span)) / self.gain
-                drain, rate = power + self._circuit - self.flow, self._rate(power)
-        self._advance(power, drain, rate, until)
+                drain, rate = power + self._circuit - net, self._rate(power)
+        if until > self.time:
+            self._advance(power, drain, rate, until)
+        return drained
 
     def _rate(self, power: float) -> float:
         return float(self._channel.rate(power * self.gain))
@@ -103,6 +126,13 @@ class Node:
         if to_last_bit and self._powers and self._powers[-1] == 0:
             return Schedule(self._times[:-1], self._powers[:-1])
         return Schedule(self._times, self._powers)
+
+
+def mode_within(modes: RateFunction, gain: float, watts: float) -> float:
+    """The power of the best mode that these watts reach at this gain, or zero for sleep."""
+    if not (gain > 0 and watts > 0):
+        return 0.0
+    return min(float(modes.power(modes.rate(watts * gain))) / gain, watts)
 
 
 def _later(time: float, duration: float) -> float:

@@ -1,12 +1,15 @@
-"""What a policy is told. It holds no reference to the problem, nor to any array of it."""
+"""What a policy is told. It leads to no harvest, packet or gain of the future."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from convexsched.errors import InvalidProblemError
 from convexsched.model.channels import RateFunction
+from convexsched.model.drains import Leakage, Load
 from convexsched.model.schedule import Schedule
+from convexsched.online.slots import slot_end
 
 Pair = tuple[float, float]
 
@@ -24,6 +27,9 @@ class Now:
     due: Sequence[Pair]
     harvested: float  #: joules that have come in so far
     efficient_power: float  #: sends the most bits per joule at this gain; 0 without circuit power
+    harvest: float = 0.0  #: joules of the lump that has just arrived, before any loss or spill
+    recent: float = 0.0  #: the same for all the lumps of the last ``slot`` seconds
+    load: float = 0.0  #: watts that the rest of the node draws
 
     goal: str
     deadline: float | None
@@ -34,6 +40,9 @@ class Now:
     circuit_power: float
     storage_efficiency: float
     buffer_size: float
+    start: float = 0.0  #: when the first slot opens
+    #: The node's own timetable, which its designer knows.
+    drains: tuple[Load | Leakage, ...] = ()
 
     def rate(self, power: float) -> float:
         """The bits per second that a radiated power sends at the present gain."""
@@ -49,6 +58,25 @@ class Now:
 
 
 Policy = Callable[[Now], float | Schedule]
+
+
+def require_now(now: object) -> None:
+    if not isinstance(now, Now):
+        raise InvalidProblemError(
+            f"a policy is called with a Now, not {type(now).__name__}; "
+            "to run one, use simulate(problem, policy)"
+        )
+
+
+def rest_of_slot(now: Now) -> float:
+    if now.slot is None:
+        raise InvalidProblemError("it works in slots; give their length as slot")
+    return slot_end(now.time, now.slot, now.start) - now.time
+
+
+def time_left(now: Now) -> float:
+    """Seconds to the goal's deadline."""
+    return math.inf if now.deadline is None else now.deadline - now.time
 
 
 class Dues(Sequence[Pair]):

@@ -1,18 +1,16 @@
-"""The policy that follows the offline optimum as if nothing more would arrive or change.
-
-With all energy and bits at hand and a fixed gain, that optimum has a closed form. The bits sent
-follow the least concave curve above the deadlines, for as long as that is steeper than the one
-power which is best for the rest; then they go on at that power.
-"""
+"""The policy that follows the offline optimum of what it expects, and plans again at each call."""
 
 import contextlib
-import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
-from convexsched.errors import InfeasibleError, NumericalError
-from convexsched.model.arrivals import Arrivals, Flow
+import numpy as np
+
+from convexsched.errors import InfeasibleError, InvalidProblemError, NumericalError
+from convexsched.model.arrivals import Arrivals, Flow, level_at
 from convexsched.model.channels import AWGN, Channel, Fading
+from convexsched.model.drains import Leakage, Load
 from convexsched.model.limits import (
     BatteryCapacity,
     CircuitPower,
@@ -20,138 +18,168 @@ from convexsched.model.limits import (
     PeakPower,
     StorageEfficiency,
 )
-from convexsched.model.numerics import first_true
+from convexsched.model.modes import Modes
+from convexsched.model.numerics import Array, from_zero
 from convexsched.model.problem import Limit, Problem
 from convexsched.model.schedule import Schedule
-from convexsched.online.now import Now, Pair
+from convexsched.model.validation import positive, settle
+from convexsched.online.forecasts import time_enough
+from convexsched.online.now import Now, require_now, time_left
+from convexsched.online.plain import as_if_plain, load_reserve, without_load
+from convexsched.online.standstill import closed_form, dues
 from convexsched.tasks.solve import optimise
 
+Energy = Arrivals | Flow
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Replan:
-    """Follow the offline optimum as if nothing more would arrive or change.
+    """Follow the offline optimum as if no more bits would arrive, and the gain would not change.
 
     If no schedule could then deliver everything, it meets the nearest deadlines while energy
     lasts. With the rest it sends what it can by the goal's deadline, or else waits for more.
+
+    Parameters
+    ----------
+    forecast
+        The predicted `Arrivals` or `Flow` on the problem's clock, or a function of ``now`` that
+        gives one, such as `MeanSoFar` or `Yesterday`. Only what lies ahead is read. Without one, no
+        lump is expected and the flow stays as it is.
+    window
+        How many seconds to plan, if not all the way to the deadline.
     """
 
+    forecast: Energy | Callable[[Now], Energy] | None = None
+    window: float | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(given := self.forecast, type):
+            raise InvalidProblemError(f"forecast is a class; make one, as in {given.__name__}()")
+        if not (isinstance(given, Energy | None) or callable(given)):
+            hint = ", such as problem.energy" * isinstance(given, Problem)
+            raise InvalidProblemError(
+                f"forecast must be a function of now, or Arrivals or a Flow{hint}, "
+                f"not {type(given).__name__}"
+            )
+        if self.window is not None:
+            settle(
+                self, window=None if self.window == math.inf else positive(self.window, "window")
+            )
+
+    def __repr__(self) -> str:
+        given = (f"{key}={value!r}" for key, value in vars(self).items() if value is not None)
+        return f"Replan({', '.join(given)})"
+
     def __call__(self, now: Now) -> float | Schedule:
+        require_now(now)
+        seen = now if self.window is None else _within(now, self.window)
+        # A forecast may learn from each call, so it is asked even when there is nothing to plan.
+        expected = self.forecast(seen) if callable(self.forecast) else self.forecast
+        if self.forecast is not None and not isinstance(expected, Energy):
+            raise InvalidProblemError(
+                f"its forecast returned {type(expected).__name__}, not Arrivals or a Flow"
+            )
         if not (now.queue and now.gain and (now.battery or now.flow)):
             return 0.0
-        if now.flow and now.circuit_power:  # the radio may have to cycle, and no formula is short
+        if now.battery == math.inf and now.goal == "time":
+            return _standing_still(now)
+        if expected is None and now.goal == "time" and seen is not now:
+            expected = Flow(
+                [now.time, math.nextafter(now.time + time_left(seen), math.inf)], [now.flow]
+            )
+        if expected is not None and now.battery < math.inf:
             # A state that is only just feasible, as the last plan can leave, may fail either way.
             with contextlib.suppress(InfeasibleError, NumericalError):
-                return _solved(now)
-        times, powers = [0.0], []
-        battery, queue = now.battery, now.queue
-        rest = _power_for_the_rest(now, 0.0, battery, queue)
-        for end, bits in _corners(now):
-            if (power := _pace(now, bits, end - times[-1])) <= rest:
-                break
-            seconds = bits / now.rate(power)
-            times.append(max(times[-1] + seconds, math.nextafter(times[-1], math.inf)))
-            powers.append(power)
-            battery = max(battery - (power + now.circuit_power - now.flow) * seconds, 0.0)
-            queue = max(queue - bits, 0.0)
-            rest = _power_for_the_rest(now, times[-1], battery, queue)
-        if not powers:
-            return rest
-        if rest > 0:  # the empty queue or the deadline will end it
-            end = times[-1] + queue / now.rate(rest) if now.deadline is None else now.deadline
-            times.append(2 * max(end, times[-1]))
-            powers.append(rest)
-        return Schedule(times, powers)
+                return _with_forecast(seen, _ahead(now, expected, self.window or math.inf))
+        return _standing_still(now if now.goal == "time" else seen)
 
 
-def _corners(now: Now) -> list[Pair]:
-    """The least concave curve above the deadlines: each piece's end from now, and its bits."""
-    hull, total = [(0.0, 0.0)], 0.0
-    for time, bits in now.due:
-        total += bits  # so overdue bits are due with the next
-        if now.time < time and (now.deadline is None or time < now.deadline):
-            end = time - now.time
-            while len(hull) > 1:
-                (t0, b0), (t1, b1) = hull[-2:]
-                if (b1 - b0) * (end - t0) > (total - b0) * (t1 - t0):
-                    break
-                hull.pop()
-            hull.append((end, total))
-    return [
-        (end, bits - before)
-        for (_, before), (end, bits) in itertools.pairwise(hull)
-        if bits > before
-    ]
+def _with_forecast(now: Now, energy: Energy) -> Schedule:
+    if now.goal != "time" or now.deadline is None:
+        return _solved(now, energy)
+    # The window may be time enough for every bit. If not, it is to send as many as it can.
+    with contextlib.suppress(InfeasibleError, NumericalError):
+        if (soonest := _solved(replace(now, deadline=None), energy)).times[-1] <= time_left(now):
+            return soonest
+    return _solved(replace(now, goal="throughput"), energy)
 
 
-def _pace(now: Now, bits: float, seconds: float) -> float:
-    """The cheapest power that sends these bits in time, or the peak."""
-    return _allowed(now, now.power(bits / seconds) if seconds > 0 else math.inf)
-
-
-def _allowed(now: Now, power: float) -> float:
-    return min(max(power, now.efficient_power), now.peak_power)
-
-
-def _power_for_the_rest(now: Now, elapsed: float, battery: float, queue: float) -> float:
-    """The best constant power from ``elapsed`` seconds on, if no bits were due on the way."""
-    if queue == 0 or not (battery or now.flow):
+def _standing_still(now: Now) -> float | Schedule:
+    """The plan if no lump comes and the flow stays as it is."""
+    spare = without_load(now, reserve := load_reserve(now))
+    if not (spare.battery or spare.flow):
         return 0.0
-    if now.deadline is None:
-        return _fastest(now, battery, queue)
-    if (seconds := now.deadline - now.time - elapsed) <= 0:
-        return 0.0
-    affordable = battery / seconds + now.flow - now.circuit_power
-    return min(_allowed(now, affordable), _pace(now, queue, seconds))
+    # With a flow the radio may have to cycle, or modes to take turns, and no formula is short.
+    if spare.flow and (now.circuit_power or isinstance(now.channel, Modes)):
+        seconds = time_enough(spare, spare.flow) if now.deadline is None else time_left(now)
+        with contextlib.suppress(InfeasibleError, NumericalError):
+            return _solved(spare, Flow([0.0, seconds or 1.0], [spare.flow], spare.battery))
+    return as_if_plain(closed_form, now, time_left(now), reserve)
 
 
-def _fastest(now: Now, battery: float, queue: float) -> float:
-    """The most power at which the battery outlasts the queue; zero, to wait, if there is none."""
-    if battery == math.inf:
-        return now.peak_power
-    efficiency = _efficiency(now)
-    if now.flow or battery * efficiency > queue:
-
-        def runs_out(power: float) -> bool:
-            return (power + now.circuit_power - now.flow) * queue > battery * now.rate(power)
-
-        return first_true(runs_out, now.efficient_power, now.peak_power)
-    if now.battery_capacity * efficiency <= queue and now.time > 0:
-        # Not even a full battery would do, so waiting cannot help: spend as it has come in.
-        return _allowed(now, now.harvested / now.time - now.circuit_power)
-    return 0.0
-
-
-def _efficiency(now: Now) -> float:
-    """The most bits that a joule can carry."""
-    if now.circuit_power:
-        return now.rate(now.efficient_power) / (now.efficient_power + now.circuit_power)
-    return now.gain * float(now.channel.slope(0.0))
-
-
-def _solved(now: Now) -> Schedule:
-    """The optimum of the present state, by the package's general methods."""
+def _solved(now: Now, energy: Energy) -> Schedule:
+    """The optimum from the present state, by the general methods. Its times count from now."""
     limits: list[Limit] = [
         BatteryCapacity(now.battery_capacity),
         PeakPower(now.peak_power),
         CircuitPower(now.circuit_power),
-        StorageEfficiency(now.storage_efficiency),
+        StorageEfficiency(now.storage_efficiency if isinstance(energy, Flow) else 1.0),
     ]
-    due = _corners(now)
-    if now.deadline is None:
-        # Time enough to store all the energy first, and then to send at the efficient power.
-        charging = now.queue / (_efficiency(now) * now.storage_efficiency * now.flow)
-        seconds, horizon = None, 2 * (charging + now.queue / now.rate(now.efficient_power))
-    else:
-        seconds = horizon = now.deadline - now.time
-    if due:
-        limits.append(Deadlines(*zip(*due)))
-    channel: Channel = now.channel
-    if isinstance(now.channel, AWGN):
-        channel = Fading(now.channel.bandwidth, now.channel.noise_power, [0.0], [now.gain])
-    problem = Problem(
-        Flow([0.0, horizon], [now.flow], now.battery),
-        Arrivals([0.0], [now.queue]) if now.queue < math.inf else None,
-        channel,
-        limits,
+    for item in now.drains:
+        if isinstance(item, Load):
+            limits.append(Load(*_steps_ahead(item.times, item.powers, now.time, math.inf)))
+        else:
+            limits.append(Leakage(item.times[item.times > now.time] - now.time, item.share))
+    if due := dues(now):
+        times, totals = zip(*due)
+        limits.append(Deadlines(times, np.diff(from_zero(np.minimum(totals, now.queue)))))
+    data = Arrivals([0.0], [now.queue]) if now.queue < math.inf else None
+    problem = Problem(energy, data, _at_gain(now), limits)
+    return optimise(problem, now.goal, None if now.deadline is None else time_left(now)).schedule
+
+
+def _at_gain(now: Now) -> Channel:
+    if now.gain == 1:
+        return now.channel
+    if isinstance(now.channel, AWGN):  # without fading, more methods take it
+        return AWGN(now.channel.bandwidth, now.channel.noise_power / now.gain)
+    return Fading.over(now.channel, [0.0], [now.gain])
+
+
+def _ahead(now: Now, expected: Energy, seconds: float) -> Energy:
+    """The battery and a forecast for so many seconds, counted from now. Lumps are as stored."""
+    if isinstance(expected, Flow):
+        return Flow(*_steps_ahead(expected.times, expected.powers, now.time, seconds), now.battery)
+    # A lump that is forecast for this moment, but for rounding, is in the battery already.
+    span = slice(
+        *expected.times.searchsorted(
+            [now.time + 4 * math.ulp(now.time), now.time + seconds], "right"
+        )
     )
-    return optimise(problem, now.goal, seconds).schedule
+    lumps = now.storage_efficiency * expected.amounts[span]
+    return Arrivals(from_zero(expected.times[span] - now.time), np.append(now.battery, lumps))
+
+
+def _steps_ahead(times: Array, powers: Array, time: float, seconds: float) -> tuple[Array, Array]:
+    """A power that changes in steps, for so many seconds from a time, and counted from it."""
+    edges = np.unique(np.clip(np.append(time, times), time, time + seconds))
+    lasts = np.diff(edges - time) > 0
+    return (edges - time)[np.append(True, lasts)], level_at(times, powers, edges[:-1])[lasts]
+
+
+def _within(now: Now, window: float) -> Now:
+    """The state as if the world ended with the window."""
+    if window >= (left := time_left(now)):
+        return now
+    end, queue = now.time + window, now.queue
+    now = replace(now, deadline=end, drains=tuple(_until(item, end) for item in now.drains))
+    if now.goal == "energy":  # the window takes its share of the bits, and all that are due in it
+        queue = max(queue * window / left, sum(bits for time, bits in now.due if time <= end))
+    return replace(now, queue=min(queue, now.queue))
+
+
+def _until(drain: Load | Leakage, end: float) -> Load | Leakage:
+    if isinstance(drain, Leakage):
+        return Leakage(drain.times[drain.times < end], drain.share)
+    times = np.unique(np.minimum(drain.times, end))
+    return Load(times, drain.powers[: len(times) - 1])

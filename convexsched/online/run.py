@@ -6,20 +6,22 @@ from functools import partial
 import numpy as np
 
 from convexsched.errors import InvalidProblemError
+from convexsched.model.channels import unfaded
+from convexsched.model.drains import Leakage, Load
 from convexsched.model.events import build_grid
 from convexsched.model.grid import Grid
 from convexsched.model.limits import BufferSize
-from convexsched.model.problem import limit
+from convexsched.model.modes import Modes
+from convexsched.model.problem import limit, limits
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST, is_number
-from convexsched.online.events import Announcer, arrival_curve, events
+from convexsched.online.events import Announcer, Recent, arrival_curve, events
 from convexsched.online.node import Node
 from convexsched.online.now import Now, Policy
-from convexsched.online.slots import margin, slot_end
+from convexsched.online.slots import first_slot, is_far, margin, require_few, slot_end
 from convexsched.proof.goals import Bracket
 from convexsched.text import si
 
-MOST_SLOTS = 100_000_000
 #: After the last event, a policy has this many slots to send each further 1% of its queue.
 PATIENCE = 100_000
 
@@ -41,33 +43,41 @@ def run(goal: Bracket, policy: Policy, slot: float | None) -> tuple[Schedule, in
     grid = build_grid(problem)
     packets, arrived = arrival_curve(grid, endless=problem.data is None)
     last_packet = float(grid.start[packets > 0].max(initial=0.0))
-    if slot and (slots := (last_packet if deadline == math.inf else deadline) / slot) > MOST_SLOTS:
-        raise InvalidProblemError(
-            f"slot is {si(slot, 's')}, which makes {slots:.3g} calls; the most is {MOST_SLOTS:,}"
-        )
-    node = Node(grid)
+    start = first_slot(problem, slot)
+    if slot:
+        require_few((last_packet if deadline == math.inf else deadline) - start, slot, "calls")
+    channel = unfaded(problem.channel)
+    node = Node(channel, grid.capacity, grid.peak, grid.circuit, grid.kept)
+    if grid.mains:
+        node.battery = node.harvested = math.inf
+    drains = (item for item in limits(problem) if isinstance(item, Load | Leakage))
     announcer = Announcer(grid, deadline, delivers and deadline < math.inf)
     make_now = partial(
         Now,
         goal=goal.name,
         deadline=deadline if deadline < math.inf else None,
         slot=slot,
-        channel=grid.channel,
+        channel=channel,
         battery_capacity=grid.capacity,
         peak_power=grid.peak,
         circuit_power=grid.circuit,
         storage_efficiency=grid.kept,
         buffer_size=limit(problem, BufferSize.key),
+        start=start,
+        drains=() if grid.mains else tuple(drains),
     )
 
-    calls, stream = 0, events(grid, packets, arrived)
+    calls, recent, stream = 0, Recent(slot), events(problem.energy, grid, packets, arrived)
     coming = next(stream, None)
     while (event := coming) and event.time < deadline:
         node.receive(event)
+        recent.add(event)
         announcer.admit(event.arrived)
         coming = next(stream, None)
         stop = min(coming.time if coming else math.inf, deadline)
         watch = _Watch(grid, node) if stop == math.inf else None
+        if event.time == 0 and is_far(start, slot) and not event.lump:
+            node.radiate(0.0, min(start, stop))  # the node's own clock has not begun
         while node.time < stop:
             if delivers and node.queue == 0 and event.time >= last_packet:
                 return node.schedule(to_last_bit=True), calls
@@ -80,15 +90,15 @@ def run(goal: Bracket, policy: Policy, slot: float | None) -> tuple[Schedule, in
                 due=announcer.pending(node.sent),
                 harvested=node.harvested,
                 efficient_power=event.efficient_power,
+                harvest=event.lump if node.time == event.time else 0.0,
+                recent=recent.at(node.time),
+                load=node.load,
             )
             answer, calls = _ask(policy, now), calls + 1
-            until = slot_end(now.time, slot) if slot else stop
+            until = slot_end(now.time, slot, start) if slot else stop
             if until + (margin(until, slot) if slot else 0.0) >= stop:
                 until = stop
-            if isinstance(answer, Schedule):
-                node.follow(answer, until)
-            else:
-                node.radiate(answer, until)
+            node.obey(answer, until)
             if watch and node.queue:
                 watch.check(now.time)
     return node.schedule(to_last_bit=delivers), calls
@@ -108,11 +118,11 @@ def _ask(policy: Policy, now: Now) -> float | Schedule:
     watts: float = answer  # type: ignore[assignment]
     if not watts >= 0:
         raise _fault(now, f"returned {watts} W; a power must be a number, not negative")
-    if (watts := min(watts, now.peak_power)) > LARGEST:
-        if now.queue == 0:
-            return 0.0
+    if watts <= LARGEST:
+        return float(watts)
+    if now.peak_power == math.inf and now.queue and not isinstance(now.channel, Modes):
         raise _fault(now, "asked for infinite power, and no peak_power caps it")
-    return float(watts)
+    return math.inf
 
 
 def _fault(now: Now, what: str) -> PolicyError:
@@ -133,6 +143,8 @@ class _Watch:
         energy = math.inf if node.flow else node.battery
         if node.gain == 0:
             reason = "the channel is out for good"
+        elif self._efficiency == 0:
+            reason = "the radio cannot be used any more"
         elif energy == 0 or energy * self._efficiency < node.queue * (1 - 1e-9):
             reason = f"the {si(energy, 'J')} left cannot send them"
         elif node.time == math.inf:

@@ -8,14 +8,18 @@ from typing import Any
 from convexsched.errors import InfeasibleError, InvalidProblemError, NumericalError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.problem import Problem, require_problem
-from convexsched.model.schedule import Schedule
+from convexsched.model.schedule import Schedule, with_modes
 from convexsched.model.validation import positive
 from convexsched.online.now import Policy
+from convexsched.online.policies import POLICIES
+from convexsched.online.random_problem import RandomProblem
 from convexsched.online.run import PolicyError, run
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import GOALS, Bracket, choose_goal
+from convexsched.proof.infeasibility import rule_out_load
 from convexsched.proof.replay import Replay, spill, storage_loss
-from convexsched.tasks.results import Answer, finite_or_none
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import Answer, finite_or_none, schedule_lists
 from convexsched.tasks.solve import optimise
 from convexsched.tasks.verify import verify
 from convexsched.text import html_table, in_full, seconds, si, text_table
@@ -25,12 +29,17 @@ _SLACK = 1e-9  # as `verify` allows
 _RTOL = 1e-6  # of the optimum
 
 
-def ratio(goal: type[Bracket], value: float, optimum: float) -> float:
-    """How many times worse a value is than the optimum. Within its proved gap it is as good."""
+def ratio(goal: type[Bracket], value: float, optimum: float, origin: float) -> float:
+    """How many times worse a value is than the optimum, both from the goal's origin."""
     worse, better = (optimum, value) if goal.maximises else (value, optimum)
-    if worse <= better:
+    if worse <= better:  # within its proved gap
         return 1.0
-    return worse / better if better > 0 else math.inf
+    return (worse - origin) / (better - origin) if better > origin else math.inf
+
+
+def is_worse(goal: Bracket, value: float, other: float, rtol: float) -> bool:
+    """Whether a value is worse than another, by more than the tolerance and the clock's ticks."""
+    return not goal.beats(value, other) and goal.distance(*sorted((value, other))) > rtol
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -42,8 +51,9 @@ class Simulation:
     deadline: float | None
     schedule: Schedule
     value: float  #: seconds, bits or joules, by the goal
-    missed: tuple[Violation, ...]  #: the first breach of each deadline, buffer or custom constraint
+    missed: tuple[Violation, ...]  #: the first breach of each deadline, buffer, load or custom rule
     calls: int  #: of the policy
+    bracket: Bracket = field(repr=False)  #: the goal, which says how its values compare
     _run: Replay = field(repr=False)
 
     @cached_property
@@ -53,7 +63,7 @@ class Simulation:
             best = optimise(self.problem, self.goal, self.deadline, rtol=_RTOL)
         except InfeasibleError:
             return None
-        if not self.missed and ratio(GOALS[self.goal], best.bound, self.value) > 1 + _RTOL:
+        if not self.missed and is_worse(self.bracket, best.bound, self.value, _RTOL):
             raise NumericalError(
                 f"the policy's {self.value:.10g} beats the bound {best.bound:.10g}, by breaches "
                 "that pass for rounding: double precision cannot resolve this problem"
@@ -67,10 +77,13 @@ class Simulation:
 
     @property
     def ratio(self) -> float:
-        """At least 1, and larger is worse. It is infinite if anything was missed."""
+        """At least 1, and larger is worse. It is infinite if anything was missed.
+
+        Times are measured from the first moment at which a bit could be sent.
+        """
         if self.missed or self.optimum is None:
             return math.inf
-        return ratio(GOALS[self.goal], self.value, self.optimum)
+        return ratio(GOALS[self.goal], self.value, self.optimum, self.bracket.origin)
 
     @cached_property
     def spill(self) -> Arrivals:
@@ -100,7 +113,7 @@ class Simulation:
 
     def to_dict(self) -> dict[str, Any]:
         """What ``convexsched simulate --json`` prints."""
-        schedule, lost = self.schedule, self.spill
+        lost = self.spill
         return {
             "format_version": FORMAT_VERSION,
             **{name: getattr(self, name) for name in ("goal", "deadline", "value", "optimum")},
@@ -108,7 +121,7 @@ class Simulation:
             "ratio": finite_or_none(self.ratio),
             "missed": [vars(item) for item in self.missed],
             "calls": self.calls,
-            "schedule": {"times": schedule.times.tolist(), "powers": schedule.powers.tolist()},
+            "schedule": schedule_lists(self.schedule),
             "spill": {"times": lost.times.tolist(), "amounts": lost.amounts.tolist()},
             "storage_loss": self.storage_loss,
         }
@@ -123,6 +136,7 @@ class Simulation:
         return html_table(self._rows(), header=False)
 
 
+@explaining_slips
 def simulate(
     problem: Problem,
     policy: Policy,
@@ -136,9 +150,9 @@ def simulate(
     Parameters
     ----------
     policy
-        Called with a `Now` at time zero, at each arrival or change of flow or gain, and every
-        ``slot`` seconds. It returns watts, or a `Schedule` whose times count from that call. That
-        holds, capped at the peak, until the next call or until the queue is empty. On an empty
+        Called with a `Now` at time zero, at each arrival, leak or change of flow, load or gain, and
+        every ``slot`` seconds. It returns watts, or a `Schedule` whose times count from that call.
+        That holds, capped at the peak, until the next call or until the queue is empty. On an empty
         battery the radio gets no more than flows in.
     goal, deadline
         "time", "throughput" or "energy". The last two need a deadline in seconds. A deadline alone
@@ -151,17 +165,20 @@ def simulate(
     InfeasibleError
         If it is plain that no schedule could deliver every bit.
     """
+    if isinstance(problem, RandomProblem):
+        raise InvalidProblemError("simulate takes one draw of a RandomProblem: model.sample(slots)")
     require_problem(problem)
     if isinstance(policy, type):
         raise InvalidProblemError(f"policy is a class; make one, as in {policy.__name__}(...)")
+    if any(policy is maker for maker in POLICIES.values()):
+        raise InvalidProblemError(f"{policy.__name__} makes a policy; call it, and pass the result")
     if not callable(policy):
         raise InvalidProblemError(
             f"policy must be a function of now, such as online.Replan(), not {policy!r:.60}"
         )
-    slot = None if slot is None else positive(slot, "slot")
-    if slot is None and getattr(policy, "needs_slot", False):
-        raise InvalidProblemError(f"{policy!r} works in slots; give their length as slot (--slot)")
+    slot = _slot(policy, slot)
     bracket = choose_goal(goal, deadline)(problem, deadline)
+    rule_out_load(problem, bracket.grid)
     try:
         schedule, calls = run(bracket, policy, slot)
     except PolicyError as error:
@@ -172,6 +189,8 @@ def simulate(
     replay = bracket.replay(schedule)
     value, missed = bracket.score(replay, _SLACK)
     promises = {effect.rule for effect in bracket.grid.effects_on("due")}
+    if bracket.grid.whole is not None:  # nothing stops a policy from spending what the load needs
+        promises.add("energy causality")
     if physical := [item for item in missed if item.rule not in promises]:
         raise NumericalError(f"the simulation was lost in rounding: {physical[0]}")
     if bracket.custom is not None:  # judging those can take a solver
@@ -181,9 +200,27 @@ def simulate(
         problem=problem,
         goal=bracket.name,
         deadline=None if deadline is None else bracket.deadline,
-        schedule=replay.schedule,
+        schedule=with_modes(replay.schedule, problem.channel),
         value=value,
         missed=tuple(missed),
         calls=calls,
+        bracket=bracket,
         _run=replay,
     )
+
+
+def _slot(policy: Policy, slot: float | None) -> float | None:
+    """The slot that was given, or else the one for which the policy was made."""
+    own: float | None = getattr(policy, "own_slot", None)
+    if slot is None:
+        if getattr(policy, "needs_slot", False):
+            raise InvalidProblemError(
+                f"{policy!r} works in slots; give their length as slot (--slot)"
+            )
+        return own
+    slot = positive(slot, "slot")
+    if own is not None and not math.isclose(slot, own):
+        raise InvalidProblemError(
+            f"slot is {si(slot, 's')}, but the policy was made for slots of {si(own, 's')}"
+        )
+    return slot

@@ -1,6 +1,40 @@
-"""Slots count from time zero."""
+"""Slots count from the start of a problem's clock, wherever that lies."""
 
 import math
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.arrivals import Flow
+from convexsched.model.problem import Problem
+from convexsched.text import si
+
+MOST_SLOTS = 100_000_000
+#: So many slots, or hours without any, are no wait for energy or bits but another clock's zero.
+_FAR = 10_000
+
+
+def is_far(seconds: float, slot: float | None) -> bool:
+    return seconds > _FAR * (slot or 3600.0)
+
+
+def first_slot(problem: Problem, slot: float | None) -> float:
+    """When the first slot opens: at the first time that the energy or the data lists.
+
+    Bits that are ready "at zero" beside harvests on a Unix clock do not count, nor the reverse.
+    """
+    energy, data = problem.energy, problem.data
+    bits = float(data.times[0]) if data is not None and len(data) else None
+    joules = float(energy.times[0]) if energy is not None and len(energy) else None
+    if isinstance(energy, Flow) and energy.initial and joules is not None:
+        joules = min(joules, bits or 0.0)  # the bits need not wait for the flow
+    listed = sorted(time for time in (bits, joules) if time is not None) or [0.0]
+    return listed[-1] if is_far(listed[-1] - listed[0], slot) else listed[0]
+
+
+def require_few(seconds: float, slot: float, noun: str) -> None:
+    if (slots := seconds / slot) > MOST_SLOTS:
+        raise InvalidProblemError(
+            f"slot is {si(slot, 's')}, which makes {slots:.3g} {noun}; the most is {MOST_SLOTS:,}"
+        )
 
 
 def margin(time: float, slot: float) -> float:
@@ -8,6 +42,6 @@ def margin(time: float, slot: float) -> float:
     return 1e-9 * slot + 4 * math.ulp(time)
 
 
-def slot_end(time: float, slot: float) -> float:
-    """When the slot that holds this time ends."""
-    return (math.floor((time + margin(time, slot)) / slot) + 1) * slot
+def slot_end(time: float, slot: float, start: float) -> float:
+    """When the slot that holds this time ends. Before the start, that is the start."""
+    return start + max(math.floor((time - start + margin(time, slot)) / slot) + 1, 0) * slot

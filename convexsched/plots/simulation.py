@@ -1,24 +1,26 @@
 """A policy's run beside the offline optimum."""
 
-import math
 from typing import TYPE_CHECKING
 
 from convexsched.errors import InvalidProblemError
-from convexsched.model.events import build_grid
 from convexsched.model.schedule import until
 from convexsched.online import Simulation
-from convexsched.plots.schedule import plot_schedule
+from convexsched.plots.schedule import panel_names, plot_schedule
 from convexsched.proof.goals import GOALS
+from convexsched.tasks.arguments import explaining_slips
 from convexsched.text import si
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@explaining_slips
 def plot_simulation(simulation: Simulation, name: str = "policy") -> "Figure":
     """Draw the panels of `plot_schedule` for the policy, and for the optimum on their right."""
     if not isinstance(simulation, Simulation):
-        raise InvalidProblemError("plot_simulation takes what simulate returns")
+        raise InvalidProblemError(
+            f"plot_simulation takes what simulate returns, not {type(simulation).__name__}"
+        )
     import matplotlib.pyplot as plt
 
     problem, unit = simulation.problem, GOALS[simulation.goal].unit
@@ -28,8 +30,7 @@ def plot_simulation(simulation: Simulation, name: str = "policy") -> "Figure":
         columns[f"offline optimum: {si(best.value, unit)}"] = best.schedule
     end = max(float(schedule.times[-1]) for schedule in columns.values())
 
-    grid = build_grid(problem)
-    rows = 3 + (grid.capacity < math.inf) + (grid.gain is not None)
+    rows = len(panel_names(problem))
     figure = plt.figure(figsize=(5.6 * len(columns), 1.65 * rows + 0.7), layout="constrained")
     halves = figure.subfigures(1, len(columns), squeeze=False)[0]
     for half, (title, schedule) in zip(halves, columns.items()):

@@ -196,7 +196,9 @@ def test_bad_arguments_are_named(options, message):
 
 def test_every_schedule_passes_verify_but_for_what_it_reports(policies, monkeypatch):
     # How much a feasible schedule loses is not asked here, and would take a solve for each.
-    monkeypatch.setattr("convexsched.tasks.verify._optimum", lambda *given: (0, 0, True, ()))
+    monkeypatch.setattr(
+        "convexsched.tasks.verify._optimum", lambda goal, value, rtol: (value, value, True, ())
+    )
     seen = Counter()
     for seed in range(40):
         mains = seed % 8 == 0

@@ -15,8 +15,12 @@ from convexsched.bench.report import statistics
 from convexsched.bench.report.canvas import STYLES, canvas, finish, marked_line, style
 from convexsched.bench.report.tables import VALUE_TABLES, heading, parameter_text, parameter_unit
 from convexsched.model.numerics import Array
+from convexsched.online import POLICIES
 from convexsched.proof.goals import GOALS
 from convexsched.text import si_prefix
+
+#: In one legend, their own names would be too alike.
+_BOTH_BEST = {statistics.OPTIMUM: "offline optimum", "optimal": "best causal policy"}
 
 
 def make_figures(frame: pd.DataFrame, values: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
@@ -37,9 +41,22 @@ def make_figures(frame: pd.DataFrame, values: pd.DataFrame) -> Iterator[tuple[st
         yield name, figure
 
 
+def _places(frame: pd.DataFrame) -> dict[str, int]:
+    """Each line's place among the styles. A standard policy has the same one in every suite."""
+    methods = list(frame["method"].unique())
+    places = {name: index for index, name in enumerate(POLICIES, 1) if name in methods}
+    # The optimum is what the package's methods find, so it looks like the first of them.
+    first = next(iter(frame.loc[frame["ours"], "method"]), statistics.OPTIMUM)
+    free = (index for index in itertools.count() if index not in places.values())
+    for name in (first, *methods):
+        if name not in places:
+            places[name] = next(free)
+    return {**places, statistics.OPTIMUM: places[first]}
+
+
 def _times(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     """A figure for each problem that has several sizes; failing that, one for all together."""
-    methods = list(frame["method"].unique())
+    places = _places(frame)
     frame = frame[frame["size"] > 0]  # a file may have no harvests, and the axis has no zero
     parts = {
         f"time-by-size {name['problem']}": part
@@ -50,7 +67,7 @@ def _times(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         tried = part[part["status"] != "unsupported"]
         # Times as measured: the time limit is a penalty, and would draw a false plateau.
         answered = tried["status"].isin(statistics.ANSWERED)
-        if not answered.any():
+        if tried.loc[answered, "size"].nunique() < 2:
             continue
         points = (
             tried.assign(time=tried["run_time"].where(answered))
@@ -60,10 +77,12 @@ def _times(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         )
         figure, axes = canvas()
         entries = []
-        for index, method in enumerate(methods):
+        for method in frame["method"].unique():
             if method in points.index and (line := points.loc[method])["answers"].any():
                 short = line["answers"] < line["runs"]
-                entries.append((marked_line(axes, line.index, line["time"], short, index), method))
+                entries.append(
+                    (marked_line(axes, line.index, line["time"], short, places[method]), method)
+                )
         axes.set(xscale="log", yscale="log", xlabel="harvests", ylabel="run time (s)")
         if (sizes := np.unique(part["size"]).astype(float))[-1] < 100 * sizes[0]:
             _label_values(axes, sizes, None)
@@ -77,7 +96,7 @@ def _profile(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     ratios = statistics.time_ratios(frame)
     if ratios.empty:
         return
-    methods = list(frame["method"].unique())
+    methods, places = list(frame["method"].unique()), _places(frame)
     finite = ratios.to_numpy()[np.isfinite(ratios.to_numpy())]
     end = 2 * max(finite.max(initial=1.0), 5.0)
     figure, axes = canvas()
@@ -89,7 +108,8 @@ def _profile(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         steps = np.union1d(own[np.isfinite(own)], [1.0, *marks, end])
         shares = np.searchsorted(own, steps, side="right") / len(own)
         marked = np.searchsorted(steps, marks).tolist()
-        line = axes.plot(steps, shares, drawstyle="steps-post", markevery=marked, **style(index))
+        look = style(places[method])
+        line = axes.plot(steps, shares, drawstyle="steps-post", markevery=marked, **look)
         entries.append((line[0], method))
     axes.set(xscale="log", xlim=(1, end), ylim=(-0.04, 1.04))
     axes.set(xlabel="run time over the fastest method's", ylabel="share of cases solved")
@@ -106,6 +126,7 @@ def _values(frame: pd.DataFrame, table: pd.DataFrame) -> Iterator[tuple[str, Fig
     table = table.assign(row=range(len(table)), value=table[statistics.MEANS[goal]])
     # A policy at one setting could lie above the optimum at another, and seem to beat it.
     room = 0 if (frame["kind"] == "policy").any() else len(STYLES)
+    places = _places(frame)
     for setting, part in statistics.groups(table, ["problem", "size"]):
         keys = statistics.varied(part, given)
         for key in keys:
@@ -115,14 +136,19 @@ def _values(frame: pd.DataFrame, table: pd.DataFrame) -> Iterator[tuple[str, Fig
             for fixed, panel in statistics.groups(part, rest):
                 if panel["value"].notna().any():
                     title = f"{VALUE_TABLES[goal]}-by-{key} {setting['problem']} {setting['size']}"
-                    yield " ".join([title, *_named(fixed)]), _curves(panel, key, second, goal)
+                    yield (
+                        " ".join([title, *_named(fixed)]),
+                        _curves(panel, key, second, goal, places),
+                    )
 
 
 def _named(values: dict[str, float]) -> list[str]:
     return [f"{heading(key)} {parameter_text(key, value)}" for key, value in values.items()]
 
 
-def _curves(panel: pd.DataFrame, key: str, second: list[str], goal: str) -> Figure:
+def _curves(
+    panel: pd.DataFrame, key: str, second: list[str], goal: str, places: dict[str, int]
+) -> Figure:
     name, unit = heading(key), parameter_unit(key)
     values = np.unique(panel[key])
     finite = values[np.isfinite(values)]
@@ -138,18 +164,21 @@ def _curves(panel: pd.DataFrame, key: str, second: list[str], goal: str) -> Figu
     figure, axes = canvas()
     entries = []
     several = panel["method"].nunique() > 1
+    names = _BOTH_BEST if (panel["method"] == "optimal").any() else {}
     for index, (setting, line) in enumerate(statistics.groups(panel, ["method", *second])):
         if line["value"].isna().all():
             continue
-        line = line.sort_values(key)
+        line, method = line.sort_values(key), setting.pop("method")
+        index = index if second else places[method]
         x = np.minimum(line[key].to_numpy() / across, beyond)
         y, width = line["value"].to_numpy() / up, line["half_width"].to_numpy() / up
         short = (line["paired"] < line["instances"]).to_numpy()
         axes.errorbar(x, y, width, fmt="none", ecolor=style(index)["color"], lw=0.6, capsize=1.5)
         for span in (x == beyond, x < beyond):
             drawn = marked_line(axes, x[span], y[span], short[span], index)
-        method = setting.pop("method")
-        words = [method] * (several or method != statistics.OPTIMUM) + _named(setting)
+        words = [names.get(method, method)] * (several or method != statistics.OPTIMUM) + _named(
+            setting
+        )
         entries += [(drawn, ", ".join(words))] if words else []
     if logarithmic:
         axes.set_xscale("log")

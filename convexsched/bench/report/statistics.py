@@ -22,7 +22,7 @@ MEANS = {"time": "mean_time", "throughput": "mean_bits", "energy": "mean_energy"
 ANSWERED = (*SUCCESSES, "suboptimal", "missed")
 
 _VALUES = ("completion_time", "lower_bound", "value", "bound", "optimum", "ratio")
-_FLOATS = (*_VALUES, "error", "solver_error", "run_time")
+_FLOATS = (*_VALUES, "time_origin", "error", "solver_error", "run_time")
 
 
 def raw_frame(rows: Sequence[Row]) -> pd.DataFrame:

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from convexsched.bench.markup import csv_line, csv_text, latex_text, markdown_text
+from convexsched.bench.markup import csv_lines, latex_text, markdown_text
 from convexsched.bench.report import statistics
-from convexsched.bench.rows import PARAMETERS
+from convexsched.bench.rows import MODEL_NOTE, PARAMETERS
 from convexsched.model.limits import LIMITS
 from convexsched.proof.goals import GOALS
 from convexsched.text import UNITS, si, si_prefix
@@ -101,7 +101,16 @@ def _value_caption(frame: pd.DataFrame) -> str:
     return (
         f"{text}instances on which every line of a setting has a value (paired). A ratio is how "
         "many times worse than the optimum a run is on its own instance. Time is as measured."
-    )
+    ) + _model_caption(frame)
+
+
+def _model_caption(frame: pd.DataFrame) -> str:
+    """What the policy "optimal" is the best for, which its rows tell."""
+    messages = frame.loc[frame["method"] == "optimal", "message"]
+    notes = dict.fromkeys(text.partition(MODEL_NOTE)[2] for text in messages if MODEL_NOTE in text)
+    if not notes:
+        return ""
+    return f" The policy optimal is the best causal one for {', or for '.join(notes)}."
 
 
 def caveats(frame: pd.DataFrame) -> str:
@@ -181,20 +190,15 @@ def _cell(key: str, line: dict[str, Any]) -> str:
 def _interval(mean: float, width: float, unit: str) -> str:
     """The mean to the second digit of its uncertainty."""
     if not width > 1e-7 * mean:
-        return si(mean, unit, 7)
+        return si(mean, unit, 13 if unit == "s" and mean > 1e8 else 7)  # a calendar's clock
     factor, prefix = si_prefix(mean, unit)
     decimals = max(1 - math.floor(math.log10(width / factor)), 0)
     return f"{mean / factor:,.{decimals}f} ± {width / factor:,.{decimals}f} {prefix}{unit}"
 
 
 def as_csv(table: Table) -> str:
-    def cell(value: Any) -> Any:
-        return csv_text(value) if isinstance(value, str) else "" if math.isnan(value) else value
-
-    lines = table.frame.itertuples(index=False)
-    return csv_line([*table.frame, "format_version"]) + "".join(
-        csv_line([*map(cell, line), FORMAT_VERSION]) for line in lines
-    )
+    frame = table.frame.assign(format_version=FORMAT_VERSION).astype(object)
+    return csv_lines([frame.columns, *frame.where(frame.notna(), None).itertuples(index=False)])
 
 
 def as_markdown(table: Table) -> str:

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from convexsched.bench.rows import Row
+from convexsched.bench.rows import MODEL_NOTE, Row
 from convexsched.bench.suite.algorithms import arguments, as_policy, bind, load_algorithm
 from convexsched.bench.suite.instances import build, standard_policy, statistics
+from convexsched.bench.suite.laws import model_in_words
 from convexsched.bench.suite.plan import Task, contents
 from convexsched.errors import InvalidProblemError
 from convexsched.model.problem import Problem
-from convexsched.online import simulate
+from convexsched.online import OptimalPolicy, simulate
 from convexsched.online.now import Policy
 from convexsched.tasks.solve import optimise
 
@@ -45,6 +46,13 @@ def make_policy(task: Task, problem: Problem, scratch: Path) -> Policy:
     if task.algorithm is None:
         return standard_policy(task.row.method, task.family, task.row.parameters, problem)
     return as_policy(load_algorithm(task.algorithm, scratch), _offered(task))
+
+
+def policy_note(task: Task, policy: Policy) -> str:
+    """A standard policy with its parameters, for the row's message."""
+    if not isinstance(policy, OptimalPolicy):
+        return repr(policy)
+    return f"{policy!r}{MODEL_NOTE}{model_in_words(task.family, task.row.parameters)}"
 
 
 def policy_call(row: Row, policy: Policy) -> Call:

@@ -1,8 +1,10 @@
 """The problem that a method warms up on, off the clock."""
 
 from convexsched.model.arrivals import Arrivals, Flow
-from convexsched.model.channels import AWGN, Channel, Fading, PowerLaw
+from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction, unfaded
+from convexsched.model.drains import Leakage, Load
 from convexsched.model.limits import LIMITS, TIMED_LIMITS, make_limits
+from convexsched.model.modes import Modes, modes_of
 from convexsched.model.problem import Problem, limits
 
 #: By quantity, values of a limit that leave the stand-in feasible: a ceiling, or else a cost.
@@ -20,13 +22,14 @@ def stand_in(problem: Problem, goal: str) -> tuple[Problem, float | None]:
     data = None if problem.data is None else Arrivals([0.0], [2.5])
     if problem.data is not None and problem.data.times.any():
         data = Arrivals([0.0, 1.5], [1.5, 1.0])
-    channel: Channel = AWGN(1.0, 1.0)
-    if isinstance(problem.channel, Fading):
-        channel = Fading(1.0, 1.0, [0.0, 1.5], [1.0, 2.0])
-    elif not isinstance(problem.channel, AWGN):
-        channel = PowerLaw(1.0, 0.5)
+    curve: RateFunction = AWGN(1.0, 1.0)
+    if not isinstance(unfaded(problem.channel), AWGN):
+        curve = Modes([0.5, 1.5], [0.7, 1.3]) if modes_of(problem.channel) else PowerLaw(1.0, 0.5)
+    faded = isinstance(problem.channel, Fading)
+    channel = Fading.over(curve, [0.0, 1.5], [1.0, 2.0]) if faded else curve
     keys = dict.fromkeys(item.key for item in limits(problem))
     kinds = [LIMITS[key] for key in keys if key in LIMITS]
     rules = make_limits({k.key: _CEILINGS[k.quantity] if k.absent else _COST for k in kinds})
     rules += [TIMED_LIMITS[key]([4.0], [1.0]) for key in keys if key in TIMED_LIMITS]
+    rules += [item for item in (Load([0.0, 4.0], [0.02]), Leakage([2.5], 0.05)) if item.key in keys]
     return Problem(energy, data, channel, rules), None if goal == "time" else 8.0

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from convexsched.bench.rows import Row, columns, digest, read_header, read_rows, row_line, rows_text
+from convexsched.bench.rows import Row, columns, digest, read_rows, read_table, row_line, rows_text
 from convexsched.errors import InvalidProblemError
 from convexsched.files.output import write_atomic
 from convexsched.version import FORMAT_VERSION, VERSION, readable
@@ -119,7 +119,7 @@ def _lock(file: IO[bytes]) -> None:
 
 def move_aside(folder: Path) -> None:
     """Move any results into a new folder ``previous-N``."""
-    if present := [name for name in _OURS if (folder / name).exists()]:
+    if present := _results_in(folder):
         homes = (folder / f"previous-{number}" for number in itertools.count(1))
         home = next(home for home in homes if not home.exists())
         home.mkdir()
@@ -127,13 +127,21 @@ def move_aside(folder: Path) -> None:
             (folder / name).rename(home / name)
 
 
+def _results_in(folder: Path) -> list[str]:
+    return [name for name in _OURS if (folder / name).exists()]
+
+
+def _require_no_results(folder: Path, missing: str, way_out: str) -> None:
+    if present := _results_in(folder):
+        raise InvalidProblemError(
+            f"{folder} holds {present[-1]} but no {missing} to say whose it is; {way_out}"
+        )
+
+
 def _earlier_record(folder: Path, description: dict[str, Any]) -> dict[str, Any] | None:
     path = folder / RECORD
     if not path.exists():
-        if present := [name for name in _OURS if (folder / name).exists()]:
-            raise InvalidProblemError(
-                f"{folder} holds {present[-1]} but no {RECORD} to say whose it is; {_WAY_OUT}"
-            )
+        _require_no_results(folder, RECORD, _WAY_OUT)
         return None
     try:
         record = json.loads(path.read_bytes())
@@ -167,9 +175,9 @@ def _changes(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
 def _earlier_rows(path: Path, suite: str) -> list[Row]:
     if not path.exists():
         return []
-    rows = read_rows(path)
+    header, rows = read_table(path)
     known = {column.lower() for column in columns(rows[0].own_parameters if rows else "")}
-    if rows and not known.issuperset(read_header(path)):  # writing the rows again would drop it
+    if rows and not known.issuperset(header):  # writing the rows again would drop it
         raise InvalidProblemError(f"{path} has a column added; keep your notes in a copy")
     if rows and rows[0].suite != suite:
         raise InvalidProblemError(f"{path} holds the rows of a different suite; {_WAY_OUT}")
@@ -181,9 +189,6 @@ def adopt(folder: Path, rows: list[Row]) -> None:
     if (folder / ROWS).exists():
         if read_rows(folder / ROWS) != rows:
             raise InvalidProblemError(f"{folder} holds other rows; use another folder")
-    elif present := [name for name in _OURS if (folder / name).exists()]:
-        raise InvalidProblemError(
-            f"{folder} holds {present[-1]} but no {ROWS} to say whose it is; use another folder"
-        )
     else:
+        _require_no_results(folder, ROWS, "use another folder")
         write_atomic(folder / ROWS, rows_text(rows))

@@ -30,8 +30,10 @@ def textbook(problem: Problem, deadline: float | None, solver: str, rtol: float)
     channel = grid.channel
     if not isinstance(channel, AWGN) or grid.circuit or customs(problem):
         raise UnsupportedError("the textbook script takes AWGN or fading, with no circuit power")
-    if deadline is not None or grid.mains or grid.flow is not None:
-        raise UnsupportedError("the textbook script finds the soonest time, on lumps of energy")
+    if deadline is not None or grid.mains or not grid.in_lumps:
+        raise UnsupportedError(
+            "the textbook script finds the soonest time, on lumps of energy alone"
+        )
     require_solver(solver)
     if grid.total == 0:
         return Claim(Schedule([0.0], []), 0.0, 0)

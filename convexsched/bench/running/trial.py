@@ -115,7 +115,7 @@ def _measure(
     if row.kind == "policy":
         policy = calls.make_policy(task, problem, scratch)
         call = calls.policy_call(row, policy)
-        row = row if task.algorithm else replace(row, message=repr(policy))
+        row = row if task.algorithm else replace(row, message=calls.policy_note(task, policy))
         # Another policy warms the simulator up, since this one might remember it.
         _warm_up_once(task, instance, calls.policy_call(row, Replan()))
     elif task.algorithm:

@@ -11,7 +11,8 @@ from convexsched.errors import InfeasibleError, NumericalError, UnsupportedError
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule
 from convexsched.online import PolicyError, Simulation
-from convexsched.proof.goals import GOALS, relative_gap
+from convexsched.online.simulation import is_worse
+from convexsched.proof.goals import GOALS, Bracket
 from convexsched.tasks.results import Answer
 from convexsched.tasks.solve import optimise
 from convexsched.tasks.verify import verify
@@ -38,8 +39,9 @@ class Optimum:
 
 def find_optimum(problem: Problem, row: Row, aim: float) -> Optimum:
     """The tightest bounds that the package can prove, aiming at a gap of ``aim``."""
+    deadline = row.parameters.get("deadline")
     try:
-        return optimum_of(optimise(problem, row.goal, row.parameters.get("deadline"), rtol=aim))
+        return optimum_of(optimise(problem, row.goal, deadline, rtol=aim))
     except InfeasibleError:
         return Optimum(math.inf)
     except UnsupportedError:
@@ -47,7 +49,8 @@ def find_optimum(problem: Problem, row: Row, aim: float) -> Optimum:
     except NumericalError as error:
         ends = [end if 0 < end < math.inf else None for end in error.bracket]
         bound, reached = ends[::-1] if GOALS[row.goal].maximises else ends
-        return Optimum(bound, reached, relative_gap(*error.bracket) <= row.rtol)
+        gap = GOALS[row.goal](problem, deadline).distance(*error.bracket)
+        return Optimum(bound, reached, gap <= row.rtol)
 
 
 def optimum_of(result: Answer) -> Optimum:
@@ -67,6 +70,7 @@ def judge(row: Row, problem: Problem, claim: Claim, find: Callable[[], Optimum])
         return replace(
             _with(row, claim.value, optimum), status="wrong", message=one_line(str(error))
         )
+    row = replace(row, time_origin=goal.origin or None)
     check = cache(partial(verify, problem, claim.schedule, row.rtol, feasibility_rtol=slack))
     reached, violations = goal.score(goal.replay(claim.schedule), slack)
     if goal.custom is not None:  # judging those can take a solver
@@ -79,14 +83,16 @@ def judge(row: Row, problem: Problem, claim: Claim, find: Callable[[], Optimum])
         message = one_line(str(violations[0]))
         return replace(_with(row, claimed, optimum), status="wrong", message=message)
 
-    if not (status := _status(row, reached, optimum)):  # its own certificate may settle it
+    if not (status := _status(row, goal, reached, optimum)):  # its own certificate may settle it
         report = check(goal=row.goal, deadline=deadline)
         if report.certified and report.optimal is not None:
             status = "optimal" if report.optimal else "suboptimal"
             optimum = replace(optimum, bound=report.bound)
     row = _with(row, claimed, optimum)
-    if not abs(claimed - reached) <= row.rtol * reached:
-        said, done = (f"{value:.10g} {goal.unit}" for value in (claimed, reached))
+    if not (claimed >= goal.origin and goal.distance(*sorted((claimed, reached))) <= row.rtol):
+        said, done = (
+            f"{value:.{16 if goal.origin else 10}g} {goal.unit}" for value in (claimed, reached)
+        )
         verb = "finishes at" if deadline is None else "reaches"
         return replace(
             row, status="wrong", message=f"it claims {said}, but its schedule {verb} {done}"
@@ -100,28 +106,25 @@ def judge_policy(
     """The row of a run that `simulate` has replayed, or of one that could not finish."""
     if not isinstance(outcome, Simulation):
         return replace(_with(row, None, optimum), status="missed", message=one_line(str(outcome)))
+    row = replace(row, time_origin=outcome.bracket.origin or None)
     row = _with(row, outcome.value if outcome.value < math.inf else None, optimum)
     if outcome.missed:
         return replace(row, status="missed", error=None, message=one_line(str(outcome.missed[0])))
-    status = _status(row, outcome.value, optimum)
+    status = _status(row, outcome.bracket, outcome.value, optimum)
     return _placed(row, status or ("suboptimal" if optimum.certified else ""))
 
 
 def _with(row: Row, value: float | None, optimum: Optimum) -> Row:
-    bound, error = optimum.bound, None
-    if value is not None and bound is not None and 0 < bound < math.inf:
-        error = abs(value - bound) / bound
+    bound, origin, error = optimum.bound, row.time_origin or 0.0, None
+    if value is not None and bound is not None and origin < bound < math.inf:
+        error = abs(value - bound) / (bound - origin)
     best = optimum.reached if optimum.certified else None
     return replace(row, value=value, bound=bound, optimum=best, error=error)
 
 
-def _status(row: Row, value: float, optimum: Optimum) -> str:
+def _status(row: Row, goal: Bracket, value: float, optimum: Optimum) -> str:
     """Where a feasible schedule's value stands, or nothing if the bounds leave that open."""
-
-    def worse(one: float, other: float) -> bool:
-        low, high = (one, other) if GOALS[row.goal].maximises else (other, one)
-        return high > low * (1 + row.rtol)
-
+    worse = partial(is_worse, goal, rtol=row.rtol)
     if (bound := optimum.bound) is not None:
         if bound == math.inf or worse(bound, value):
             return "wrong"

@@ -2,21 +2,27 @@
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from convexsched.bench.generators import GENERATORS, LOAD, SNR, fading_law, whole
+from convexsched.bench.generators import GENERATORS, LOAD, SNR, fading_law
 from convexsched.bench.markup import one_line
 from convexsched.bench.suite.algorithms import find_algorithm
-from convexsched.bench.suite.instances import GENERATOR_OPTIONS, build, standard_policy, statistics
+from convexsched.bench.suite.instances import (
+    GENERATOR_OPTIONS,
+    build,
+    policy_parameters,
+    standard_policy,
+    statistics,
+)
 from convexsched.bench.suite.model import Family, Method
 from convexsched.bench.suite.values import distinct, text
 from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.files import EXAMPLES, load_problem
 from convexsched.files.content import as_path
 from convexsched.model.limits import LIMITS
-from convexsched.model.validation import choice
+from convexsched.model.validation import choice, whole
 from convexsched.online import POLICIES
 
 LARGEST_SIZE = 20_000_000
@@ -40,12 +46,17 @@ def read_family(
         family = _from_generator(entry, {"slot": (1.0,), **values} if policies else values, goal)
         read = {"load", "snr", *statistics(family)}
 
+    if "optimal" in standard and (goal != "throughput" or family.packets):
+        raise InvalidProblemError(
+            "the policy 'optimal' sends the most bits of a backlog: it needs the goal "
+            "'throughput', and no packets"
+        )
     if goal == "time" and "deadline" in values:
         raise InvalidProblemError("the goal 'time' takes no deadline")
     if goal != "time" and "deadline" not in values and not family.built_in:
         raise InvalidProblemError(f"the goal {goal!r} needs a deadline")
     read |= {*LIMITS, "deadline", *["slot"] * bool(policies)}
-    read |= {field.name for name in standard for field in fields(POLICIES[name])}
+    read |= {key for name in standard for key in policy_parameters(name)}
     family = replace(family, unread=tuple(key for key in values if key not in read))
     if family.unread and not (family.algorithm or any(method.algorithm for method in methods)):
         raise InvalidProblemError(unread_message(family, family.unread[0]))
@@ -63,6 +74,7 @@ def _try_out(family: Family, policies: Sequence[str]) -> None:
     """Build one small instance and its standard policies, to meet any refusal now."""
     least = {key: min(values) for key, values in family.values.items()}
     problem = None if family.algorithm else build(family, 1, 0, least)
+    least["deadline"] = least.get("slot", 1.0)
     for name in policies:
         try:
             standard_policy(name, family, least, problem)

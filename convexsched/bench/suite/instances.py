@@ -3,10 +3,11 @@
 import math
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import lru_cache
 
 from convexsched.bench.generators import GENERATORS, MEAN_HARVEST, PROBABILITY, clipped_mean
+from convexsched.bench.suite.laws import UNKNOWN_LAW, best_policy
 from convexsched.bench.suite.model import Family
 from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.model.arrivals import Arrivals
@@ -17,6 +18,7 @@ from convexsched.model.numerics import first_true
 from convexsched.model.problem import Problem
 from convexsched.online import POLICIES
 from convexsched.online.now import Policy
+from convexsched.online.policies import OPTIONS
 
 GENERATOR_OPTIONS = ("load", "snr", "mean_harvest", "probability")
 
@@ -60,18 +62,22 @@ def standard_policy(name: str, family: Family, point: Point, problem: Problem | 
     Of the problem, only the limits and the noise are read. They are the same for every seed.
     """
     kind, known = POLICIES[name], {**statistics(family), **point}
-    if getattr(kind, "needs_slot", False) and "slot" not in point:
+    if (name == "optimal" or getattr(kind, "needs_slot", False)) and "slot" not in point:
         raise UnsupportedError(f"the policy {name!r} needs a slot")
-    for key in (keys := [field.name for field in fields(kind)]):
-        if key in known:
-            continue
-        if problem is None or not family.built_in:
-            raise UnsupportedError(
-                f"the policy {name!r} needs {key}: only a built-in generator's statistics are "
-                "known, and an instance's own would tell its future"
-            )
-        known[key] = {"share": _share, "watts": _level}[key](family, known, problem)
-    return kind(*(known[key] for key in keys))
+    if name == "optimal":
+        return best_policy(family, known, problem)
+    for key, default in (("share", _share), ("watts", _level)):
+        if key in policy_parameters(name) and key not in known:
+            if problem is None or not family.built_in:
+                raise UnsupportedError(f"the policy {name!r} needs {key}: {UNKNOWN_LAW}")
+            known[key] = default(family, known, problem)
+    return kind(*(known.get(key) for key in policy_parameters(name)))
+
+
+def policy_parameters(name: str) -> list[str]:
+    """A standard policy's options as a suite calls them, clear of a user's own parameters."""
+    prefix = {"forecast": "forecast_", "optimal": "chain_"}.get(name, "")
+    return [prefix + key for key in OPTIONS.get(name, ())]
 
 
 def _share(family: Family, known: Point, problem: Problem) -> float:

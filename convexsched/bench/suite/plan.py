@@ -15,6 +15,8 @@ from convexsched.bench.suite.algorithms import Algorithm
 from convexsched.bench.suite.families import unread_message
 from convexsched.bench.suite.model import Family, Method, Suite
 from convexsched.errors import InvalidProblemError, suggest
+from convexsched.model.channels import AWGN, Fading
+from convexsched.model.modes import Modes
 from convexsched.version import VERSION
 
 _NOTES = ("source", "sampled")  # fields that say where numbers came from, and change no result
@@ -140,8 +142,13 @@ def contents(value: Any) -> Any:
     if isinstance(value, tuple):
         return [contents(item) for item in value]
     if hasattr(value, "__dict__") and not callable(value):
-        parts = {key: contents(item) for key, item in vars(value).items() if key not in _NOTES}
-        return {type(value).__name__: parts}
+        parts = {key: item for key, item in vars(value).items() if key not in _NOTES}
+        if isinstance(value, Fading):  # over AWGN it keeps the name that earlier releases gave it
+            spare = ["channel"] if isinstance(value.channel, AWGN) else ["bandwidth", "noise_power"]
+            parts = {key: item for key, item in parts.items() if key not in spare}
+        elif isinstance(value, Modes):  # and not what it has worked out since
+            parts = {"powers": value.powers, "rates": value.rates}
+        return {type(value).__name__: {key: contents(item) for key, item in parts.items()}}
     return None if callable(value) else value
 
 

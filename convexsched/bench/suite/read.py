@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from convexsched.bench.generators import whole
 from convexsched.bench.rows import OURS, check_label, check_own_names
 from convexsched.bench.suite.algorithms import find_algorithm
 from convexsched.bench.suite.families import ENTRY_KEYS, read_family
@@ -21,7 +20,7 @@ from convexsched.files.documents import (
 )
 from convexsched.files.units import parse_quantity
 from convexsched.methods.table import CONVEX, SOLVERS, tolerance
-from convexsched.model.validation import choice, positive
+from convexsched.model.validation import choice, positive, whole
 from convexsched.online import POLICIES
 from convexsched.proof.goals import GOALS
 from convexsched.version import FORMAT_VERSION

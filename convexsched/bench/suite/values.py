@@ -11,7 +11,8 @@ from convexsched.errors import InvalidProblemError
 from convexsched.files.documents import check_keys, located
 from convexsched.files.units import parse_quantity
 from convexsched.model.limits import LIMITS
-from convexsched.model.validation import is_number, positive
+from convexsched.model.validation import is_number, positive, whole
+from convexsched.online.chains import MOST_LEVELS
 
 T = TypeVar("T")
 
@@ -66,12 +67,13 @@ def read_values(
 
 def _value(key: str, value: Any, name: str) -> float:
     amount = parse_quantity(value, PARAMETERS[key], name)
-    absent = LIMITS[key].absent if key in LIMITS else None
-    if amount != absent:
-        positive(amount, name, or_zero=absent == 0)
     if key in LIMITS:
-        LIMITS[key](amount)  # it may have a range of its own
-    elif key in ("probability", "share") and amount > 1:
+        if amount not in (0, LIMITS[key].absent):
+            positive(amount, name)
+        LIMITS[key](amount)  # it has a range of its own
+    elif key == "chain_levels":
+        whole(amount, name, 1, MOST_LEVELS)
+    elif positive(amount, name) > 1 and key in ("probability", "share"):
         raise InvalidProblemError(f"{name} is {amount:g}; it must be at most 1")
     return amount
 

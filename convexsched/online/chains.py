@@ -1,0 +1,207 @@
+"""The law of a harvest or a gain from one slot to the next."""
+
+import bisect
+from collections.abc import Sized
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from convexsched.errors import InvalidProblemError, UnsupportedError
+from convexsched.model.arrivals import Arrivals, Flow
+from convexsched.model.numerics import Array, Indices, Mask, dot
+from convexsched.model.validation import settle, vector, whole
+from convexsched.text import count
+
+MOST_LEVELS = 1024
+_ROUNDING = 1e-6  # of probabilities that were typed, or kept in single precision
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Chain:
+    """Random values, one for each slot.
+
+    Parameters
+    ----------
+    values
+        Joules for a harvest, or gains.
+    probabilities
+        A vector gives independent draws. A matrix gives a Markov chain, started in its stationary
+        law: ``probabilities[i][j]`` is the chance of ``values[j]`` after ``values[i]``.
+
+    Attributes
+    ----------
+    stationary
+        The share of all slots that have each value.
+    """
+
+    values: Array
+    probabilities: Array
+    stationary: Array
+
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike) -> None:
+        levels = vector(values, "values")
+        if not len(levels):
+            raise InvalidProblemError("values is empty; a chain needs at least one")
+        if len(levels) > MOST_LEVELS:
+            raise UnsupportedError(
+                f"the chain has {len(levels):,} values, and the limit is {MOST_LEVELS:,}"
+            )
+        law = stationary = _probabilities(probabilities, len(levels))
+        if law.ndim == 2:
+            _require_visible_states(levels, law)
+            stationary = _stationary(levels, law)
+        settle(self, values=levels, probabilities=law, stationary=stationary)
+
+    @classmethod
+    def fit(cls, samples: ArrayLike | Arrivals, levels: int) -> "Chain":
+        """The Markov chain of at most ``levels`` values that one sample for each slot suggests.
+
+        Each value is the mean of the samples nearest to it, and zeros keep a value of their own.
+        The trace is read as a circle, so the chain has its mean and no state is a dead end.
+        """
+        if isinstance(samples, Flow):
+            raise InvalidProblemError(
+                "samples must be the joules of each slot, not a Flow; RandomProblem.fit takes one"
+            )
+        trace = samples.amounts if isinstance(samples, Arrivals) else vector(samples, "samples")
+        levels = whole(levels, "levels", 1, MOST_LEVELS)
+        if not len(trace):
+            raise InvalidProblemError("samples is empty; there is nothing to fit")
+        _, state = np.unique(_groups(trace, levels), return_inverse=True)
+        visits = np.bincount(state)
+        _, first = np.unique(state, return_index=True)
+        # The mean is taken from one of its samples, so that equal samples give exactly their value.
+        values = trace[first] + np.bincount(state, trace - trace[first][state]) / visits
+        moves = np.zeros((len(visits), len(visits)))
+        np.add.at(moves, (state, np.roll(state, -1)), 1)
+        return cls(values, moves / visits[:, None])
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        kind = "Markov" if len(self.rows) > 1 else "independent"
+        return f"Chain({count(len(self), 'value')}, {kind}, mean {self.mean:.6g})"
+
+    @property
+    def mean(self) -> float:
+        return dot(self.values, self.stationary)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The law of the next value, after each value. If all are the same there is one row."""
+        rows = np.atleast_2d(self.probabilities)
+        return rows[:1] if (rows == rows[0]).all() else rows
+
+    @property
+    def row_shares(self) -> Array:
+        """The share of all slots in which each of `rows` applies."""
+        return self.stationary if len(self.rows) > 1 else np.ones(1)
+
+    def row_after(self, value: float) -> int:
+        """Which of `rows` applies after a value, or after the chain's nearest to it."""
+        return int(np.abs(self.values - value).argmin()) if len(self.rows) > 1 else 0
+
+    def draw(self, uniform: Array) -> Array:
+        """A path, with a value for each of these numbers drawn evenly from [0, 1)."""
+        if len(self.rows) == 1:
+            return self.values[np.searchsorted(_thresholds(self.rows[0]), uniform, side="right")]
+        rows = [_thresholds(row).tolist() for row in self.rows]
+        law, states = _thresholds(self.stationary).tolist(), []
+        for number in uniform.tolist():
+            states.append(state := bisect.bisect_right(law, number))
+            law = rows[state]
+        return self.values[states]
+
+
+def _thresholds(law: Array) -> Array:
+    sums = np.cumsum(law)
+    return sums / sums[-1]
+
+
+def _probabilities(given: Any, size: int) -> Array:
+    """A checked vector or matrix, with its rounding divided out."""
+    rows = given if isinstance(given, list | tuple) else np.asarray(given).tolist()
+    if not (isinstance(rows, list | tuple) and rows and isinstance(rows[0], Sized)):
+        return _law(given, "probabilities", size)
+    if len(rows) != size:
+        raise InvalidProblemError(
+            f"probabilities has {count(len(rows), 'row')} for {count(size, 'value')}"
+        )
+    return np.array([_law(row, f"probabilities[{i}]", size) for i, row in enumerate(rows)])
+
+
+def _law(given: Any, name: str, size: int) -> Array:
+    law = vector(given, name)
+    if len(law) != size:
+        raise InvalidProblemError(
+            f"{name} has {count(len(law), 'number')} for {count(size, 'value')}"
+        )
+    if abs((total := law.sum()) - 1) > _ROUNDING:
+        raise InvalidProblemError(f"{name} add up to {total:.9g}; they must add up to 1")
+    return law / total
+
+
+def _require_visible_states(values: Array, matrix: Array) -> None:
+    """A policy sees only the value, so a proof must not count on it to know more."""
+    _, first, which = np.unique(values, return_index=True, return_inverse=True)
+    if (hidden := np.flatnonzero((matrix != matrix[first[which]]).any(axis=1))).size:
+        index = hidden[0]
+        raise InvalidProblemError(
+            f"values[{first[which[index]]}] and values[{index}] are both {values[index]:g}, with "
+            "different probabilities after them. A policy sees only the value, and could not tell "
+            "the two states apart; give each a value of its own, however close"
+        )
+
+
+def _stationary(values: Array, matrix: Array) -> Array:
+    """The one law that a step leaves as it is."""
+    kept = np.flatnonzero(_recurrent(values, matrix))
+    # Grassmann, Taksar and Heyman's elimination never subtracts, so rare moves lose no digits.
+    moves = matrix[np.ix_(kept, kept)]
+    for last in range(len(kept) - 1, 0, -1):
+        moves[:last, last] /= moves[last, :last].sum()
+        moves[:last, :last] += np.outer(moves[:last, last], moves[last, :last])
+    law = np.zeros(len(values))
+    law[kept[0]] = 1.0
+    for last in range(1, len(kept)):
+        law[kept[last]] = dot(law[kept[:last]], moves[:last, last])
+        law /= law.sum()
+    return law
+
+
+def _recurrent(values: Array, matrix: Array) -> Mask:
+    """The states that the chain ends up in, which must all reach each other."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, group = connected_components(matrix > 0, connection="strong")
+    leaves = ((matrix > 0) & (group[:, None] != group)).any(axis=1)
+    closed = ~np.isin(group, group[leaves])
+    first = int(np.argmax(closed))
+    if (apart := np.flatnonzero(closed & (group != group[first]))).size:
+        raise InvalidProblemError(
+            f"the chain has no single stationary law: it never passes between values[{first}] = "
+            f"{values[first]:g} and values[{apart[0]}] = {values[apart[0]]:g}, either way"
+        )
+    return closed
+
+
+def _groups(trace: Array, levels: int) -> Indices:
+    """For each sample, the number of its group of neighbours, by Lloyd's algorithm."""
+    distinct, place, weight = np.unique(trace, return_inverse=True, return_counts=True)
+    if len(distinct) <= levels:
+        return place
+    # A night or an outage is no small harvest or gain, so zero joins no other value.
+    apart = int(distinct[0] == 0 and levels > 1)
+    rest, weight, levels = distinct[apart:], weight[apart:], levels - apart
+    starts = np.arange(levels) * len(rest) // levels
+    for _ in range(200):
+        means = np.add.reduceat(rest * weight, starts) / np.add.reduceat(weight, starts)
+        moved = np.append(0, np.searchsorted(rest, (means[1:] + means[:-1]) / 2))
+        if np.array_equal(moved, starts) or not np.diff(moved, append=len(rest)).all():
+            break  # it has settled, or would leave a group empty
+        starts = moved
+    return np.searchsorted(starts + apart, place, side="right")

@@ -1,0 +1,149 @@
+"""A `RandomProblem` as a Gymnasium environment, and a trained agent as a policy."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.arrivals import Arrivals
+from convexsched.model.channels import Fading
+from convexsched.model.problem import Problem
+from convexsched.model.validation import whole
+from convexsched.online.now import Now, require_now, rest_of_slot, time_left
+from convexsched.online.random_problem import RandomProblem, require_model
+from convexsched.online.slots import MOST_SLOTS
+from convexsched.tasks.solve import max_throughput
+
+try:
+    import gymnasium
+except ImportError as error:
+    raise ImportError("HarvestEnv needs Gymnasium: pip install 'convexsched[gym]'") from error
+
+__all__ = ["HarvestEnv"]
+
+Vector = NDArray[np.float32]
+Agent = Callable[[Vector], Any]
+
+
+class HarvestEnv(gymnasium.Env[Vector, Vector]):
+    """An episode is one draw of ``slots`` slots from a model.
+
+    The observation has four shares from 0 to 1: the battery with the slot's lump, of the most that
+    it can hold; the lump and the gain, each of its largest value; and the slots left, of all. The
+    action is the share of the battery to spend, and the reward is the bits that it sends. What the
+    peak power does not let out stays in the battery.
+
+    The last step's ``info`` has the episode's ``bits``, and the offline ``optimum`` of its draw.
+    """
+
+    def __init__(self, model: RandomProblem, slots: int = 100, render_mode: None = None) -> None:
+        require_model(model)
+        if render_mode is not None:
+            raise InvalidProblemError("HarvestEnv draws nothing; plot_simulation draws a run")
+        self.model, self.slots = model, whole(slots, "slots", 1, MOST_SLOTS)
+        self.action_space = gymnasium.spaces.Box(0.0, 1.0, (1,), np.float32)
+        self.observation_space = gymnasium.spaces.Box(0.0, 1.0, (4,), np.float32)
+        lump, gain = float(model.harvest.values.max()), float(model.gains.values.max())
+        fullest = min(model.battery_capacity, self.slots * lump)
+        self._scale = _Scale(fullest or 1.0, lump or 1.0, gain or 1.0, self.slots)
+        self._problem: Problem | None = None
+        self._done = self.slots
+
+    @property
+    def problem(self) -> Problem:
+        """The episode's draw. After ``reset(seed=s)`` it is ``model.sample(slots, seed=s)``."""
+        if self._problem is None:
+            raise gymnasium.error.ResetNeeded("there is no episode yet; call reset")
+        return self._problem
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._problem = problem = self.model.sample(self.slots, self.np_random)
+        assert isinstance(problem.energy, Arrivals)
+        gains = (
+            problem.channel.gains if isinstance(problem.channel, Fading) else np.ones(self.slots)
+        )
+        # After the last slot nothing arrives, which the final observation shows.
+        self._lumps = [*problem.energy.amounts.tolist(), 0.0]
+        self._gains = [*gains.tolist(), 0.0]
+        self._done, self._battery, self._bits = 0, 0.0, 0.0
+        return self._open(), {}
+
+    def step(self, action: Vector) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        if self._done == self.slots:
+            raise gymnasium.error.ResetNeeded("no episode is under way; call reset")
+        model = self.model
+        power = min(_share(action) * self._battery / model.slot, model.peak_power)
+        reward = model.slot * float(model.channel.rate(power * self._gains[self._done]))
+        self._battery = max(self._battery - power * model.slot, 0.0)
+        self._done, self._bits, info = self._done + 1, self._bits + reward, {}
+        if ended := self._done == self.slots:
+            best = max_throughput(self.problem, self.slots * model.slot)
+            info = {"bits": self._bits, "optimum": best.value}
+        return self._open(), reward, ended, False, info
+
+    def _open(self) -> Vector:
+        lump, gain = self._lumps[self._done], self._gains[self._done]
+        self._battery = min(self._battery + lump, self.model.battery_capacity)
+        return self._scale.observation(self._battery, lump, gain, self.slots - self._done)
+
+    def policy(self, agent: Agent) -> "AgentPolicy":
+        """A policy for `simulate`, from a function that gives the action for an observation."""
+        if not callable(agent):
+            raise InvalidProblemError(
+                f"agent must be a function from an observation to an action, not "
+                f"{type(agent).__name__}; try lambda observation: agent.predict(observation)[0]"
+            )
+        return AgentPolicy(agent, self.model.slot, self._scale)
+
+
+@dataclass(frozen=True)
+class _Scale:
+    battery: float
+    lump: float
+    gain: float
+    slots: int
+
+    def observation(self, battery: float, lump: float, gain: float, left: float) -> Vector:
+        shares = (battery / self.battery, lump / self.lump, gain / self.gain, left / self.slots)
+        return np.array([min(share, 1.0) for share in shares], dtype=np.float32)
+
+
+@dataclass(frozen=True)
+class AgentPolicy:
+    """Shows an agent what the environment would, and spends what it answers."""
+
+    agent: Agent
+    own_slot: float
+    _scale: _Scale
+
+    def __call__(self, now: Now) -> float:
+        require_now(now)
+        seconds, slot = rest_of_slot(now), self.own_slot
+        # As for the optimal policy, a flow counts as a lump at the slot's start.
+        held = max(now.battery + (now.flow - now.load) * seconds, 0.0)
+        left = round((time_left(now) - seconds) / slot) + 1 if now.deadline else math.inf
+        seen = self._scale.observation(held, now.recent + now.flow * slot, now.gain, max(left, 1))
+        share = _share(self.agent(seen))
+        # Within a slot part of the share is spent already, so this keeps the power of its start.
+        return share * held / ((1 - share) * slot + share * seconds) if share else 0.0
+
+
+def _share(action: Any) -> float:
+    """An action as a number. Like most environments, this one clips it to its space."""
+    try:
+        share = np.asarray(action, dtype=float).item()
+    except (TypeError, ValueError):
+        share = math.nan
+    if math.isnan(share):
+        raise InvalidProblemError(f"an action is one number from 0 to 1, not {action!r:.60}")
+    return min(max(share, 0.0), 1.0)
+
+
+gymnasium.register("convexsched/Harvest-v0", entry_point=f"{__name__}:HarvestEnv")

@@ -95,7 +95,7 @@ class Grid:
     def slope(self, power: Array) -> Array:
         if self.gain is None:
             return self.channel.slope(power)
-        return self.gain * self.channel.slope(power * self.gain)
+        return self.gain * np.where(self.gain > 0, self.channel.slope(power * self.gain), 0.0)
 
     @property
     def mains(self) -> bool:
@@ -237,6 +237,8 @@ class Grid:
 
     def cut(self, horizon: float) -> "Grid":
         """The grid up to a horizon after its start."""
+        if horizon == self.edges[-1]:
+            return self
         grid = self.part(0, int(np.searchsorted(self.start, horizon)))
         due = grid.due
         if due is not None and horizon < grid.edges[-1]:  # the last deadline is still to come

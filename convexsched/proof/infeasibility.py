@@ -146,7 +146,8 @@ def rule_out_forever(problem: Problem, trimmed: Grid, multipliers: Multipliers) 
     """Raise InfeasibleError if these multipliers, adapted to an endless horizon, still hold."""
     multipliers = multipliers.padded(len(trimmed))
     rule_out_deadlines(problem, trimmed, multipliers)
-    per_joule = float(trimmed.part(len(trimmed) - 1, len(trimmed)).efficiency[0])
+    last = trimmed.part(len(trimmed) - 1, len(trimmed))
+    per_joule = float(last.efficiency[0]) if last.sendable[0] else 0.0
     if per_joule == math.inf or (trimmed.mains and per_joule > 0):
         return
     price, worth = multipliers.price.copy(), multipliers.worth

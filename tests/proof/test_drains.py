@@ -84,6 +84,21 @@ def test_the_bound_is_tight_at_the_programs_duals_and_true_at_any_others(seed):
     assert bracket.bound == pytest.approx(right, rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("method", "seed"), [(x, k) for x in ("banded", "newton") for k in range(8)]
+)
+def test_both_routes_reach_the_programs_value_and_its_prices(method, seed):
+    problem, node = random_sensor(seed)
+    right = most_bits(node, 4)[0]
+    result = cs.max_throughput(problem, 4, method)
+    assert result.bits == pytest.approx(right, rel=1e-6)
+    for k in range(8) if node["lumpy"] else ():
+        if node["harvest"][k]:
+            step = 1e-5 * (np.arange(8) == k)
+            more, less = (abs(most_bits(node, 4, x)[0] - right) / 1e-5 for x in (step, -step))
+            assert more - 1e-4 <= result.prices[k] <= less + 1e-4
+
+
 def test_the_load_must_be_served_after_the_schedule_ends():
     problem = cs.Problem(DAYS, None, UNIT, [NIGHT])
     assert cs.verify(problem, cs.Schedule([0, 4], [1.75]), deadline=4).feasible
@@ -102,6 +117,13 @@ def test_a_load_that_outlasts_the_battery_names_only_the_battery(deadline):
 def test_a_load_that_takes_everything_leaves_no_bits():
     problem = cs.Problem(cs.Arrivals([0], [7]), None, UNIT, [NIGHT])
     assert cs.max_throughput(problem, 5).bits == 0
+
+
+def test_with_no_battery_a_flow_that_ends_is_the_last_chance():
+    limits = [cs.BatteryCapacity(0)]
+    problem = cs.Problem(cs.Flow([0, 1], [4]), cs.Arrivals([0], [2.1]), cs.PowerLaw(1, 0.5), limits)
+    with pytest.raises(cs.InfeasibleError, match="battery_capacity 0 J"):
+        cs.solve(problem)
 
 
 def test_a_leak_that_rounding_puts_after_a_lump_comes_before_it():

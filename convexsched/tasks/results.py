@@ -188,10 +188,12 @@ class Answer:
         assert self._bracket.run is not None
         return float(drained(self._bracket.run)[0][-1])
 
-    @property
+    @cached_property
     def notes(self) -> list[str]:
         """What a reader of this number should know about the model."""
-        return model_notes(self.problem, self._bracket.grid, float(self.schedule.times[-1]))
+        notes = model_notes(self.problem, self._bracket.grid, float(self.schedule.times[-1]))
+        custom = self._bracket.custom
+        return notes if custom is None else notes + custom.notes(self.schedule)
 
     def _headline(self) -> list[list[str]]:
         unit, deadline = self._bracket.unit, self._bracket.deadline

@@ -168,6 +168,8 @@ def verify(
     bound, best, certified = bracket.bound, value, True
     if not _near(bracket, value, bound, rtol):
         bound, best, certified, found["assumptions"] = _optimum(bracket, value, rtol)
+    elif bracket.custom is not None and (doubts := bracket.custom.doubts(value)):
+        certified, found["assumptions"] = False, doubts
     # A schedule that leans on ``feasibility_rtol`` may beat a true bound.
     if crossed(bracket, bound, value) and bracket.custom is None:
         exact, breaches = bracket.score(run, OWN_TOLERANCE)

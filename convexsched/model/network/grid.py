@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -150,7 +151,7 @@ class NetworkGrid:
         found = np.array([grid.arrived > 0 for grid in self.links])
         able = self.powered[self.sender] & (self.quality > 0)
         for chain in self.chains:
-            for before, relay in zip(chain, chain[1:]):
+            for before, relay in pairwise(chain):
                 found[relay] = np.logical_or.accumulate(found[before] & able[before])
         return found
 

@@ -1,14 +1,14 @@
 """Nodes, links, transfers, and the network that they make."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from convexsched.errors import InvalidProblemError, UnsupportedError, suggest
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Fading, unfaded
-from convexsched.model.limits import BatteryCapacity, Limit, MaxDelay, PeakPower
-from convexsched.model.problem import Constraint, Problem, limit
+from convexsched.model.limits import BatteryCapacity, MaxDelay, PeakPower, make_limits, with_limits
+from convexsched.model.problem import Constraint, Limit, Problem, limit
 from convexsched.model.validation import choice, is_number, positive, settle
 from convexsched.text import count, si
 
@@ -109,7 +109,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Transfer:
-    """The node ``giver`` may send ``taker`` energy at any time. The share ``efficiency`` arrives."""
+    """``giver`` may send ``taker`` energy at any time, and the share ``efficiency`` arrives."""
 
     giver: str
     taker: str
@@ -174,6 +174,22 @@ class Network:
             while chain[-1] in feeds:
                 chain.append(feeds[chain[-1]])
         return chains
+
+    def with_limits(self, values: Mapping[str, float]) -> "Network":
+        """The network with these limits, by key, on every node or link that they can apply to."""
+        nodes, links = dict(self.nodes), dict(self.links)
+        for key, value in values.items():
+            for name, link in links.items() if key == MaxDelay.key else ():
+                if isinstance(link.data, Arrivals):
+                    limits = with_limits(link.problem, {key: value}).constraints
+                    links[name] = replace(link, constraints=limits)
+            for name, node in nodes.items() if key != MaxDelay.key else ():
+                _supported(make_limits({key: value}), "node")
+                if node.energy is not None or key != BatteryCapacity.key:
+                    nodes[name] = Node(
+                        node.energy, with_limits(node.problem, {key: value}).constraints
+                    )
+        return replace(self, nodes=nodes, links=links)
 
     def _require_node(self, name: str, user: str) -> None:
         if name not in self.nodes:

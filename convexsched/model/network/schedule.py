@@ -142,7 +142,7 @@ class NetworkSchedule:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Matrices:
     """A schedule as matrices: a row for each link or transfer, and a column for each segment."""
 
     times: Array
@@ -152,7 +152,7 @@ class Table:
     transfers: Array
 
     @classmethod
-    def of(cls, schedule: NetworkSchedule, network: Network) -> "Table":
+    def of(cls, schedule: NetworkSchedule, network: Network) -> "Matrices":
         """The rows in the network's order. Raises if the schedule is for another network."""
         for name in schedule.powers:
             if name not in network.links:
@@ -174,11 +174,11 @@ class Table:
         given = np.array(schedule.transfers) if schedule.transfers else np.zeros(shape)
         return cls(schedule.times, powers, rates, shares, given)
 
-    def on(self, edges: Array) -> "Table":
+    def on(self, edges: Array) -> "Matrices":
         """The same schedule on finer segments. It is silent after its own end."""
         index = np.searchsorted(self.times, edges[:-1], side="right") - 1
         levels = (self.powers, self.rates, self.shares, self.transfers)
-        return Table(edges, *(np.pad(rows, ((0, 0), (0, 1)))[:, index] for rows in levels))
+        return Matrices(edges, *(np.pad(rows, ((0, 0), (0, 1)))[:, index] for rows in levels))
 
     def schedule(self, network: Network) -> NetworkSchedule:
         """The rows by name, with equal neighbours joined."""

@@ -19,8 +19,8 @@ class NetworkCertificate:
     """A proof that no schedule's value lies below ``lower_bound`` or above ``upper_bound``.
 
     Each array is a step function that changes at ``times``. A joule in a node's battery costs its
-    entry of ``energy_prices``, and one that it radiates costs its ``peak_prices`` on top. A bit that
-    waits at a link is worth its ``bit_worths``.
+    entry of ``energy_prices``, and one that it radiates costs its ``peak_prices`` on top. A bit
+    that waits at a link is worth its ``bit_worths``.
     """
 
     lower_bound: float

@@ -17,7 +17,7 @@ from convexsched.proof.duality import ROUNDING
 
 @dataclass(frozen=True, eq=False)
 class NetworkMultipliers:
-    """λ and μ with a row for each node, and w with one for each link, for a grid's first intervals."""
+    """λ and μ by node, and w by link, for the first intervals of a grid."""
 
     price: Array
     peak_price: Array

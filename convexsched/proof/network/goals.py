@@ -10,8 +10,9 @@ from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.network.grid import NetworkGrid, network_grid, with_data_capped
 from convexsched.model.network.parts import Network
-from convexsched.model.network.schedule import NetworkSchedule, silence
+from convexsched.model.network.schedule import silence
 from convexsched.model.problem import Problem, require_problem
+from convexsched.proof.duality import ROUNDING
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import BitsBracket, Bracket, EnergyBracket, TimeBracket, choose_goal
 from convexsched.proof.network import infeasibility
@@ -52,10 +53,6 @@ class NetworkBracket(Bracket):
         return silence(self.problem)
 
     def replay(self, schedule: Any) -> Any:
-        if not isinstance(schedule, NetworkSchedule):
-            raise InvalidProblemError(
-                f"a network takes a NetworkSchedule, not {type(schedule).__name__}"
-            )
         return replay_network(
             self.endless, schedule, None if self.deadline == math.inf else self.deadline
         )
@@ -129,7 +126,7 @@ class NetworkBits(NetworkBracket, BitsBracket):
     def _plain_bound(self) -> float:
         grid = self.grid
         ends = [j for *_, j in grid.chains if grid.usable[j].any()]
-        return float(sum(grid.weights[j] * grid.links[j].total for j in ends))
+        return float(sum(grid.weights[j] * grid.links[j].total for j in ends)) * (1 + ROUNDING)
 
     def plain_multipliers(self) -> NetworkMultipliers:
         grid, worths = self.grid, np.zeros(len(self.grid.links))
@@ -154,9 +151,10 @@ class NetworkEnergy(NetworkBracket, EnergyBracket):
     def _build_grid(self) -> Any:
         self._require_packets()
         for name, link in self.problem.links.items():
-            if isinstance(data := link.data, Arrivals) and data.total > 0:
-                if (last := float(data.times[data.amounts > 0][-1])) >= self.deadline:
-                    raise infeasibility.after_deadline(self.endless, name, last, self.deadline)
+            if not (isinstance(data := link.data, Arrivals) and data.total > 0):
+                continue
+            if (last := float(data.times[data.amounts > 0][-1])) >= self.deadline:
+                raise infeasibility.after_deadline(self.endless, name, last, self.deadline)
         return self.whole
 
     def score(self, run: Any, tolerance: float) -> tuple[float, list[Violation]]:

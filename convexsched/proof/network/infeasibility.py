@@ -148,7 +148,7 @@ def _given(grid: NetworkGrid, found: NetworkMultipliers) -> str:
         if np.any(np.diff(price) > _FAINT * price[1:]) or np.any(own.harvest == own.capacity):
             limits += own.effects_on("capacity") * bool(priced)
         labels = [effect.limit.label for effect in limits]
-        if node.energy is not None and (priced or active[i].any() and not grid.powered[i, -1]):
+        if node.energy is not None and (priced or (active[i].any() and not grid.powered[i, -1])):
             labels.insert(0, f"{si(joules_before(node.energy, grid.end[-1]), 'J')} harvested")
         if labels:
             parts.append(f"node {name!r} has {' and '.join(labels)}")

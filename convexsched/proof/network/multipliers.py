@@ -14,7 +14,7 @@ from convexsched.proof.network.duality import NetworkMultipliers, earnings
 def admissible(
     grid: NetworkGrid, found: NetworkMultipliers, tariff: float = 0.0
 ) -> NetworkMultipliers:
-    """Multipliers that meet the certificate's conditions, and earn nothing where no link can send."""
+    """Multipliers that meet the certificate's conditions, and earn nothing before a link can."""
     none = np.zeros(len(grid))
     price, peak_price = (
         np.where((x > 0) & (x < 1e100), x, 0.0) for x in (found.price, found.peak_price)
@@ -52,7 +52,7 @@ def _raise_givers(grid: NetworkGrid, price: Array, tariff: float) -> bool:
 
 
 def _dearest(grid: NetworkGrid, tariff: float) -> Array:
-    """The highest price of each node: zero on mains, and little more where mains can be passed on."""
+    """Each node's highest price: zero on mains, and little more where mains can be passed on."""
     most = np.array([0.0 if node.mains else math.inf for node in grid.nodes])
     for _ in grid.nodes:
         for giver, taker, share in zip(grid.giver, grid.taker, grid.efficiency):

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from convexsched.model.network import sharing
 from convexsched.model.network.grid import NetworkGrid, network_grid
-from convexsched.model.network.schedule import NetworkSchedule, Table
+from convexsched.model.network.schedule import Matrices, NetworkSchedule
 from convexsched.model.numerics import running_sum
 from convexsched.model.schedule import Schedule
 from convexsched.proof.feasibility import Violation, broken_rules, first_breach, unfinished
@@ -21,7 +22,7 @@ class NetworkReplay:
     schedule: NetworkSchedule
     whole: NetworkGrid  #: which goes on after the schedule
     grid: NetworkGrid  #: cut at its end
-    table: Table  #: the schedule in each interval of that
+    table: Matrices  #: the schedule in each interval of that
     nodes: tuple[Replay, ...]  #: a node draws what it radiates and gives; what it takes is a flow
     links: tuple[Replay, ...]  #: what has arrived at a relay is what the link before it has sent
 
@@ -42,7 +43,7 @@ def replay_network(
     whole: NetworkGrid, schedule: NetworkSchedule, end: float | None = None
 ) -> NetworkReplay:
     """Run a schedule, cut off at ``end`` or followed by silence until then."""
-    network, table = whole.network, Table.of(schedule, whole.network)
+    network, table = whole.network, Matrices.of(schedule, whole.network)
     end = float(schedule.times[-1]) if end is None else end
     if not np.isin(inner := schedule.times[schedule.times < end], whole.start).all():
         whole = network_grid(network, inner)
@@ -73,7 +74,7 @@ def replay_network(
         for link, watts, rate in zip(grid.links, powers, rates)
     ]
     for chain in grid.chains:
-        for before, j in zip(chain, chain[1:]):
+        for before, j in pairwise(chain):
             arrived = np.minimum(links[before].sent, grid.links[j].arrived)
             links[j] = replace(links[j], grid=replace(grid.links[j], arrived=arrived))
     return NetworkReplay(schedule, whole, grid, table, tuple(nodes), tuple(links))

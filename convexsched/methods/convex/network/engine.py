@@ -78,7 +78,10 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         """Whether an earlier answer is close to the optimum on this grid."""
         goal = self.goal
         if self.timed:
-            return abs(point.load - 1) < 0.03 and goal.distance(point.grid.end[-1], grid.end[-1]) < 1e-3
+            return (
+                abs(point.load - 1) < 0.03
+                and goal.distance(point.grid.end[-1], grid.end[-1]) < 1e-3
+            )
         return min(goal.gap, goal.distance(goal.bound, point.objective)) < 0.03
 
     def learn(self, found: NetworkPoint) -> None:

@@ -12,11 +12,11 @@ import numpy as np
 from convexsched.methods.convex.network.point import NetworkPoint
 from convexsched.model.network import sharing
 from convexsched.model.network.grid import NetworkGrid
-from convexsched.model.network.schedule import Table
+from convexsched.model.network.schedule import Matrices
 from convexsched.model.numerics import Array, Mask
 
 
-def repaired(point: NetworkPoint, timed: bool) -> Table | None:
+def repaired(point: NetworkPoint, timed: bool) -> Matrices | None:
     """The point cut back to what the peaks, the batteries, the air and the queues allow.
 
     If ``timed`` it ends when the last bit has left, and is None unless every bit does.
@@ -47,11 +47,11 @@ def repaired(point: NetworkPoint, timed: bool) -> Table | None:
     powers = _least_powers(grid, quality, rates / grid.bits_per_nat, powers)
     if grid.network.sharing == "time":
         shares = shares * (rates > 0)
-    return Table(edges, powers, rates, shares, given)
+    return Matrices(edges, powers, rates, shares, given)
 
 
 def polished(point: NetworkPoint, noise: float) -> NetworkPoint:
-    """The point less the solver's noise: no faint powers or transfers, and like intervals pooled."""
+    """The point less the solver's noise: nothing faint, and like intervals pooled."""
     grid, length = point.grid, point.grid.length
     joules = point.powers * length
     heard = joules > 1e-2 * noise * joules.sum(axis=1, keepdims=True) / len(grid)

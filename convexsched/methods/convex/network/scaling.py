@@ -34,7 +34,9 @@ def expected(grid: NetworkGrid, thrifty: bool, guide: NetworkPoint | None) -> Sc
     if grid.network.sharing == "broadcast" and guide is None:  # the users divide one capacity
         nats = near_nats = nats / len(nats)
     elif grid.network.sharing in ("broadcast", "multiple-access") and guide is not None:
-        nats = np.maximum(near_nats, 1e-2 * np.clip(_ratio(near_nats, nats, seconds), 1e-6, 1) * nats)
+        nats = np.maximum(
+            near_nats, 1e-2 * np.clip(_ratio(near_nats, nats, seconds), 1e-6, 1) * nats
+        )
     return Scale(live, power, nats, near, near_nats, usual)
 
 

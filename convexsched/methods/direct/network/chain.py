@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from convexsched.methods.direct.sweep import sweep_by_deadline
+from convexsched.methods.direct.sweep import sweep
 from convexsched.model.grid import Grid
-from convexsched.model.network.schedule import Table
+from convexsched.model.network.schedule import Matrices
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.schedule import power_at, until
 from convexsched.proof.network.duality import NetworkMultipliers
@@ -18,7 +18,7 @@ from convexsched.proof.network.goals import NetworkBracket
 _EMPTY = 1e-11  # a battery or a queue with no more than this share left is empty
 
 
-def chain(bracket: NetworkBracket) -> tuple[Table, NetworkMultipliers]:
+def chain(bracket: NetworkBracket) -> tuple[Matrices, NetworkMultipliers]:
     """The best schedule and its multipliers."""
     grid = bracket.grid
     powers, rates, worth = np.zeros((3, len(grid.links), len(grid)))
@@ -29,15 +29,16 @@ def chain(bracket: NetworkBracket) -> tuple[Table, NetworkMultipliers]:
             hop = replace(grid.nodes[grid.sender[j]], channel=grid.links[j].channel)
             hops[j] = hop = replace(hop, arrived=arrived, packets=np.diff(arrived, prepend=0.0))
             if hop.first_usable < len(hop):
-                schedule = until(sweep_by_deadline(hop.trimmed()), bracket.deadline)
-                powers[j] = power_at(schedule, grid.start)
+                schedule, _ = sweep(hop.trimmed())
+                assert schedule is not None  # by a deadline there always is one
+                powers[j] = power_at(until(schedule, bracket.deadline), grid.start)
             rates[j] = hop.rate(powers[j])
             arrived = running_sum(rates[j] * grid.length)
         gain = np.full(len(grid), weight := grid.weights[links[0]])
         for j in reversed(links):
             price[grid.sender[j]], gain = _prices(hops[j], powers[j], gain)
             worth[j] = weight - gain
-    table = Table(grid.edges, powers, rates, np.ones(rates.shape), np.zeros((0, len(grid))))
+    table = Matrices(grid.edges, powers, rates, np.ones(rates.shape), np.zeros((0, len(grid))))
     return table, NetworkMultipliers(price, peak_price, worth)
 
 

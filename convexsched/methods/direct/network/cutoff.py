@@ -1,7 +1,7 @@
 """Broadcast with all bits ready: one link's total power, divided at cut-offs.
 
-After Yang, Ozel and Ulukus. The strongest user takes all the power up to its cut-off, the next takes
-what is above that up to its own, and so on. docs/networks.md says why.
+After Yang, Ozel and Ulukus. The strongest user takes all the power up to its cut-off, the next
+takes what is above that up to its own, and so on. docs/networks.md says why.
 """
 
 import math
@@ -9,13 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from convexsched.methods.direct.sweep import sweep_by_deadline
+from convexsched.methods.direct.sweep import sweep
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.network.grid import NetworkGrid
-from convexsched.model.network.schedule import Table
+from convexsched.model.network.schedule import Matrices
 from convexsched.model.numerics import Array, first_true, from_zero
 from convexsched.model.problem import Problem
-from convexsched.model.schedule import power_at, until
+from convexsched.model.schedule import power_at
 from convexsched.model.validation import LARGEST
 from convexsched.proof.goals import BitsBracket
 from convexsched.proof.multipliers import from_schedule
@@ -33,7 +33,7 @@ class _Layers:
     enough: bool  #: whether every user gets its bits
 
 
-def cutoff(bracket: NetworkBracket) -> tuple[Table, NetworkMultipliers]:
+def cutoff(bracket: NetworkBracket) -> tuple[Matrices, NetworkMultipliers]:
     """The best schedule and its multipliers; or the nearest, if none delivers every bit."""
     end, whole = bracket.deadline, bracket.grid
     if end == math.inf:
@@ -59,7 +59,7 @@ def cutoff(bracket: NetworkBracket) -> tuple[Table, NetworkMultipliers]:
     worth = np.outer(layers.worths / unit, np.ones(len(grid)))
     found = NetworkMultipliers(own * (price / unit - tariff), own * (cost - price), worth)
     rates, none = layers.nats * grid.bits_per_nat, np.zeros((0, len(grid)))
-    return Table(grid.edges, layers.powers, rates, np.ones(rates.shape), none), found
+    return Matrices(grid.edges, layers.powers, rates, np.ones(rates.shape), none), found
 
 
 def _total(grid: NetworkGrid) -> tuple[Array, BitsBracket]:
@@ -68,9 +68,10 @@ def _total(grid: NetworkGrid) -> tuple[Array, BitsBracket]:
     node, ready = grid.network.nodes[link.node], grid.start[grid.first_usable]
     problem = Problem(node.energy, Arrivals([ready], [LARGEST]), link.channel, node.constraints)
     alone = BitsBracket(problem, float(grid.end[-1]))
-    schedule = until(sweep_by_deadline(alone.trimmed), alone.deadline)
+    schedule, _ = sweep(alone.trimmed)
+    assert schedule is not None  # by a deadline there always is one
     alone.run = alone.replay(schedule)
-    return power_at(schedule, grid.start), alone
+    return power_at(alone.run.schedule, grid.start), alone
 
 
 def _water_level(grid: NetworkGrid, alone: BitsBracket) -> Array:

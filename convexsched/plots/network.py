@@ -1,0 +1,120 @@
+"""A network's schedule, in one link's panels; and the departure region of two users."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from convexsched.errors import InvalidProblemError
+from convexsched.model.arrivals import joules_before
+from convexsched.model.network.grid import network_grid
+from convexsched.model.network.parts import Network
+from convexsched.model.network.schedule import NetworkSchedule
+from convexsched.model.numerics import from_zero
+from convexsched.plots.panels import PANELS, Scene
+from convexsched.plots.style import LIMIT, LOAD, MARK, OTHER, USED, finish_axes, one_panel
+from convexsched.proof.network.replay import NetworkReplay, replay_network
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.region import Region
+from convexsched.text import seconds, si_prefix
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Panel = Callable[[Any], None]
+
+
+@dataclass(frozen=True)
+class _Part(Scene):
+    """One node or link, on the network's time axis."""
+
+    since: float
+
+    @property
+    def zero(self) -> float:
+        return self.since
+
+
+def network_panels(network: Network, schedule: NetworkSchedule) -> tuple[Scene, dict[str, Panel]]:
+    """The time axis, and what draws "node NAME" for each node and "link NAME" for each link."""
+    grid = network_grid(network)
+    end = float(schedule.times[-1] or grid.start[-1] or 1.0)  # if nothing was sent, the silence
+    run = replay_network(grid, schedule, end)
+    first = float(run.grid.end[0])
+    since = first if 0.9 * end < first < end and first > 1e6 else 0.0
+    panels: dict[str, Panel] = {}
+    for i, (name, node) in enumerate(network.nodes.items()):
+        scene = _Part(node.problem, run.nodes[i], since)
+        panels[f"node {name}"] = partial(_node, scene, run, i, name)
+    for (name, link), own in zip(network.links.items(), run.links):
+        if own.grid.total == math.inf:  # an endless backlog has no curve
+            own = replace(own, grid=replace(own.grid, arrived=np.zeros(len(run.grid))))
+        source = link.data if isinstance(link.data, str) else ""
+        panels[f"link {name}"] = partial(_link, _Part(link.problem, own, since), name, source)
+    return scene, panels
+
+
+def _node(scene: Scene, run: NetworkReplay, node: int, name: str, ax: Any) -> None:
+    """What a node has used is what it has radiated and what it has given."""
+    PANELS["energy"](scene, ax)
+    grid, energy, own = run.grid, scene.problem.energy, scene.run
+    harvested = 0.0 if energy is None else joules_before(energy, float(grid.end[-1]))
+    unit = si_prefix(max(harvested, own.used[-1]), "J")[0]
+    given = run.table.transfers * grid.length
+    if energy is not None and given[grid.taker == node].any():
+        closing = own.ledger.harvested[own.ledger.at_ends]
+        opening = from_zero(closing[:-1]) + own.grid.harvest
+        levels = np.column_stack((opening, closing)).ravel() / unit
+        times = np.repeat(scene.times, 2)[1:-1]
+        ax.plot(times, levels, lw=1.2, color=LIMIT, ls="--", label="with what it takes")
+    if (joules := (grid.giver == node) @ given).any():
+        levels = from_zero(np.cumsum(joules)) / unit
+        ax.plot(scene.times, levels, lw=1.2, color=LOAD, ls="-.", label="of which given")
+    _name(ax, f"node {name}")
+
+
+def _link(scene: Scene, name: str, source: str, ax: Any) -> None:
+    if source:
+        run = scene.run
+        unit = si_prefix(max(run.grid.total, run.sent[-1]), "bit")[0]
+        ax.plot(
+            scene.times, from_zero(run.grid.arrived) / unit, lw=1.2, color=LIMIT, label="received"
+        )
+    PANELS["data"](scene, ax)
+    _name(ax, f"link {name}")
+
+
+def _name(ax: Any, name: str) -> None:
+    ax.set_ylabel(f"{name}\n{ax.get_ylabel()}", parse_math=False)
+
+
+@explaining_slips
+def plot_region(region: Region, ax: "Axes | None" = None) -> "Figure":
+    """Draw a `departure_region`. Drawn on the same ``ax``, several share its units and a legend."""
+    if not isinstance(region, Region):
+        raise InvalidProblemError(
+            f"plot_region takes what departure_region returns, not {type(region).__name__}"
+        )
+    from matplotlib.ticker import FuncFormatter
+
+    panel, points = one_panel(ax, 4.2), region.points
+    x, y = np.vstack(([points[0, 0], 0.0], points, [0.0, points[-1, 1]])).T
+    drawn = len(panel.lines)
+    style = {"color": (USED, MARK, OTHER, LOAD)[drawn % 4], "ls": ("-", "--", "-.", ":")[drawn % 4]}
+    panel.plot(x, y, label=f"by {seconds(region.deadline)}", **style)
+    panel.fill(np.append(x, 0.0), np.append(y, 0.0), color=style["color"], alpha=0.08, lw=0)
+    for axis, name, most in zip((panel.xaxis, panel.yaxis), region.links, panel.dataLim.max):
+        factor, prefix = si_prefix(most, "bit")  # the data stay in bits, and only the ticks scale
+        axis.set_major_formatter(FuncFormatter(lambda bits, _, unit=factor: f"{bits / unit:g}"))
+        axis.set_label_text(f"delivered on link {name} ({prefix}bit)", parse_math=False)
+    right, top = 1.05 * panel.dataLim.max
+    panel.set(xlim=(0, right or 1.0), ylim=(0, top or 1.0))
+    panel.set_title(
+        "" if drawn else f"departure region by {seconds(region.deadline)}", size="medium"
+    )
+    finish_axes(panel)
+    return panel.figure.figure

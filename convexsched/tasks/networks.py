@@ -1,0 +1,102 @@
+"""What `solve`, `max_throughput` and `min_energy` return for a network."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from convexsched.model.arrivals import Arrivals
+from convexsched.model.network.parts import Network
+from convexsched.model.network.schedule import NetworkSchedule
+from convexsched.proof.network.certificate import NetworkCertificate, network_certificate
+from convexsched.proof.network.goals import NetworkBracket
+from convexsched.proof.network.replay import NetworkReplay
+from convexsched.proof.replay import spill
+from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, model_notes
+from convexsched.text import si
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NetworkAnswer(Answer):
+    """A result whose schedule, certificate and spill go by link and by node."""
+
+    problem: Network  # type: ignore[assignment]
+    schedule: NetworkSchedule  # type: ignore[assignment]
+    _bracket: NetworkBracket
+
+    storage_loss = leaked = load_energy = 0.0  # a node has none of these
+
+    @property
+    def _run(self) -> NetworkReplay:
+        assert self._bracket.run is not None
+        return self._bracket.run
+
+    @cached_property
+    def certificate(self) -> NetworkCertificate | None:  # type: ignore[override]
+        """The proof of the bound; None if the result is not certified."""
+        return network_certificate(self._bracket, self.bound) if self.certified else None
+
+    @cached_property
+    def prices(self) -> None:
+        """None: the certificate has each node's prices."""
+
+    @cached_property
+    def spill(self) -> dict[str, Arrivals]:  # type: ignore[override]
+        """By node, the joules lost to a full battery."""
+        nodes = zip(self.problem.nodes.items(), self._run.nodes)
+        return {name: spill(node.energy, run) for (name, node), run in nodes}
+
+    @cached_property
+    def delivered(self) -> dict[str, float]:
+        """By last hop, the bits that it has sent, with no weights."""
+        return {chain[-1]: bits for chain, bits in zip(self.problem.chains, self._run.delivered)}
+
+    @property
+    def notes(self) -> list[str]:
+        network, end = self.problem, float(self.schedule.times[-1])
+        notes = [
+            f"node {name!r}: {note}"
+            for (name, node), grid in zip(network.nodes.items(), self._bracket.grid.nodes)
+            for note in model_notes(node.problem, grid, end)
+        ]
+        relayed = [name for chain in network.chains for name in chain[:-1]]
+        return notes + [
+            f"the weight of link {name!r} plays no part, as only a last hop's does"
+            for name in relayed
+            if network.links[name].weight != 1 and self._bracket.maximises
+        ]
+
+    def _energy_rows(self) -> list[list[str]]:
+        delivered = ", ".join(f"{name} {si(bits, 'bit')}" for name, bits in self.delivered.items())
+        lost = [f"{name} {si(x.total, 'J')}" for name, x in self.spill.items() if len(x)]
+        return [["delivered", delivered], *[["spill", ", ".join(lost)]] * bool(lost)]
+
+    def _spill_lists(self) -> dict[str, Any]:
+        return {
+            name: {"times": lost.times.tolist(), "amounts": lost.amounts.tolist()}
+            for name, lost in self.spill.items()
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "delivered": self.delivered}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NetworkResult(NetworkAnswer, Result):  # type: ignore[misc]
+    """The `Result` of a network."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NetworkThroughput(NetworkAnswer, Throughput):  # type: ignore[misc]
+    """The `Throughput` of a network: ``bits`` is the weighted sum of what is ``delivered``."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class NetworkLeastEnergy(NetworkAnswer, LeastEnergy):  # type: ignore[misc]
+    """The `LeastEnergy` of a network: what is radiated, and what transfers lose."""
+
+
+NETWORK_KINDS: dict[str, type[Answer]] = {
+    "time": NetworkResult,
+    "throughput": NetworkThroughput,
+    "energy": NetworkLeastEnergy,
+}

@@ -1,0 +1,116 @@
+"""The departure region: the pairs of bits that two users can be sent by a deadline."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+
+from convexsched.errors import InvalidProblemError
+from convexsched.methods.table import tolerance
+from convexsched.model.network.parts import Network
+from convexsched.model.numerics import Array
+from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.networks import NetworkThroughput
+from convexsched.tasks.solve import optimise
+from convexsched.text import count, html_table, seconds, si, text_table
+from convexsched.version import FORMAT_VERSION
+
+_FINEST = 1e-6  # each point is itself certified to a tenth of the region's tolerance, or to this
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    """Every pair on or under the line through ``points`` can be delivered, or more.
+
+    None can be that lies beyond the same line scaled by 1 + ``gap``.
+    """
+
+    links: tuple[str, str]  #: the two last hops
+    deadline: float
+    points: Array  #: a row of bits for each corner, from the most for the first link to the second
+    results: tuple[NetworkThroughput, ...]  #: the solve that reached each, with its schedule
+    gap: float
+
+    def _rows(self) -> list[list[str]]:
+        return [list(self.links), *([si(bits, "bit") for bits in row] for row in self.points)]
+
+    def __repr__(self) -> str:
+        corners = count(len(self.points), "corner")
+        return (
+            f"departure region by {seconds(self.deadline)}: {corners}, relative gap {self.gap:.1e}"
+        )
+
+    def __str__(self) -> str:
+        return f"{self!r}\n\n{text_table(self._rows())}"
+
+    def _repr_html_(self) -> str:
+        return html_table([[repr(self)]], header=False) + html_table(self._rows())
+
+    def to_dict(self) -> dict[str, Any]:
+        """What ``convexsched region --json`` prints."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "links": list(self.links),
+            "deadline": self.deadline,
+            "points": self.points.tolist(),
+            "gap": self.gap,
+        }
+
+
+@explaining_slips
+def departure_region(
+    network: Network,
+    deadline: float,
+    method: str = "auto",
+    solver: str | None = None,
+    rtol: float = 1e-3,
+    *,
+    progress: Callable[[int], object] | None = None,
+) -> Region:
+    """What the two last hops of a network can deliver by ``deadline`` seconds.
+
+    The region is convex. Each edge of a polygon inside it is pushed outward by the most throughput
+    with that edge's normal as the weights, until the bound shows that it cannot move by ``rtol``.
+    The links' own weights play no part. ``progress`` is called with the number of solves so far.
+    """
+    if not isinstance(network, Network):
+        raise InvalidProblemError(
+            f"a departure region needs a Network, not {type(network).__name__}"
+        )
+    if len(names := [chain[-1] for chain in network.chains]) != 2:
+        raise InvalidProblemError(
+            f"a departure region is of two last hops, and the network has {len(names)}: "
+            + ", ".join(map(repr, names))
+        )
+    rtol, gaps = tolerance(rtol), []
+
+    def solved(weights: Array) -> NetworkThroughput:
+        links = {x: replace(network.links[x], weight=float(w)) for x, w in zip(names, weights)}
+        weighted = replace(network, links=network.links | links)
+        found = optimise(weighted, "throughput", deadline, method, solver, min(rtol / 10, _FINEST))
+        gaps.append(found.gap)
+        if progress is not None:
+            progress(len(gaps))
+        return cast(NetworkThroughput, found)
+
+    corners, k = [solved(weights) for weights in np.eye(2)], 0
+    while k < len(corners) - 1:
+        (x0, y0), (x1, y1) = first, _ = _points(corners[k : k + 2])
+        if not (x0 > x1 and y1 > y0):  # one of the two has no less of either
+            del corners[k + int(x0 >= x1 and y0 >= y1)]
+            k = max(k - 1, 0)
+            continue
+        normal = np.array([y1 - y0, x0 - x1]) / (y1 - y0 + x0 - x1)
+        found = solved(normal)
+        if (gap := found.bound / float(normal @ first) - 1) > rtol:
+            corners.insert(k + 1, found)
+        else:
+            gaps[-1], k = gap, k + 1
+    return Region(
+        (names[0], names[1]), corners[0].deadline, _points(corners), tuple(corners), max(gaps)
+    )
+
+
+def _points(results: list[NetworkThroughput]) -> Array:
+    return np.array([list(result.delivered.values()) for result in results])

@@ -1,5 +1,6 @@
 """Certified optimal power schedules for energy-harvesting transmitters."""
 
+from convexsched import network
 from convexsched.bench import run_suite
 from convexsched.errors import (
     ConvexSchedError,
@@ -93,6 +94,7 @@ __all__ = [
     "load_problem",
     "max_throughput",
     "min_energy",
+    "network",
     "plot_convergence",
     "plot_schedule",
     "plot_simulation",

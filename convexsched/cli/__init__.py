@@ -12,6 +12,7 @@ from convexsched.cli.check import check
 from convexsched.cli.commands import compare, solve, verify
 from convexsched.cli.console import INTERRUPTED, guarded
 from convexsched.cli.inspect import inspect
+from convexsched.cli.region import region
 from convexsched.cli.simulate import simulate
 from convexsched.cli.size import size
 from convexsched.version import VERSION
@@ -43,7 +44,7 @@ app = typer.Typer(
     epilog="Exit codes: 0 done; 1 methods disagree or a schedule fails; 2 bad input or "
     "unsupported; 3 infeasible; 4 numerical; 130 interrupted.",
 )
-for command in (solve, compare, verify, check, size, simulate, bench, inspect):
+for command in (solve, compare, verify, check, size, region, simulate, bench, inspect):
     app.command(cls=_Command)(guarded(command))
 
 

@@ -184,6 +184,8 @@ def without_customs(problem: Problem) -> Problem:
 
 def require_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
-        raise InvalidProblemError(
-            f"expected a Problem, not {type(problem).__name__}; load_problem reads one from a file"
+        kind = type(problem).__name__
+        advice = (
+            "this takes one link" if kind == "Network" else "load_problem reads one from a file"
         )
+        raise InvalidProblemError(f"expected a Problem, not {kind}; {advice}")

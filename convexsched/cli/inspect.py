@@ -12,8 +12,6 @@ import typer
 from convexsched.cli import options as opt
 from convexsched.cli.console import print_json, working
 from convexsched.errors import InvalidProblemError
-from convexsched.files.documents import check_keys
-from convexsched.files.traces.options import GAIN_KEYS, KEYS
 from convexsched.files.traces.samples import Samples
 from convexsched.files.traces.spans import spacing
 from convexsched.files.traces.survey import Survey, survey
@@ -50,7 +48,6 @@ def inspect(
     """Show what the reader sees in a file, and the table for a problem file that reads it."""
     opt.check_output(plot, "--plot", opt.PICTURES, file)
     given = dict(map(_setting, settings or ()))
-    check_keys(given, dict.fromkeys(KEYS + GAIN_KEYS), "--set")
     for key, names in (("column", column), ("time_column", time_column)):
         if names:
             items = [int(name) if name.isdecimal() and len(name) < 4 else name for name in names]

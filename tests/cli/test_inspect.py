@@ -48,6 +48,7 @@ def pasted(output):
         ("millis,Total energy (Wh)\n0,5\n500,6\n", [], cs.Arrivals, 3600),
         ('No.,Time,"Size ""B"" (bytes)"\n1,-1,60\n2,0.5,40\n', [], cs.Arrivals, 800),
         ("time,node\n0,a\n5,b\n", ["--set", "amount=20 byte"], cs.Arrivals, 320),
+        ("time,node\n2024-01-01,a\n2024-01-02,b\n", ["--set", "amount=5"], cs.Arrivals, 10),
         ("7 0 1\n7 5 2\n", ["--time-column", "2", "--column", "3", "--data"], cs.Arrivals, 3),
         (
             "Year,Month,Day,E (J)\n2024,6,1,1\n2024,6,2,2\n",
@@ -109,6 +110,7 @@ def test_the_plot_sorts_the_rows_and_marks_the_empty_ones():
         ('{"time": [0, 1]}', [], "this is JSON"),
         ("some words\n", [], "no table of numbers"),
         (SUN, ["--set", "scal=2"], "did you mean 'scale'"),
+        (SUN, ["--set", "kind=loss", "--set", "negative=clip"], "unknown key 'negative'"),
         (SUN, ["--set", "scale"], "write KEY=VALUE"),
         (SUN, ["--plot", "t.txt"], "suffix"),
         (SUN, ["--column", "DNI", "--plot", "t.png"], "nothing to plot"),

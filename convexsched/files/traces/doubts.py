@@ -51,7 +51,8 @@ def is_running_total(samples: Samples) -> bool:
     kind, named = samples.options.kind, says(samples.heading, "total")
     if kind == "total" or (kind != "amount" and not named):
         return False
-    values = samples.columns[0][np.argsort(samples.clock.seconds, kind="stable")]
+    some = slice(None, None, len(samples.clock.seconds) // 20_000 | 1)  # a sample will do
+    values = samples.columns[0][some][np.argsort(samples.clock.seconds[some], kind="stable")]
     values = values[~absent(values, samples)]
     rises = np.count_nonzero(values[1:] > values[:-1])
     falls = np.flatnonzero(values[1:] < values[:-1])
@@ -69,6 +70,8 @@ def closing_sum(samples: Samples) -> Doubt | None:
         return None
     for row in range(max(len(values) - 2, 2), len(values)) if options.missing != "keep" else ():
         above, last = values[:row], float(values[row])
+        if last < 0.9 * above[-1000:].clip(0).sum():  # as is usual, and seen without a full pass
+            continue
         total = float(above.sum(where=above > 0))
         if not math.isclose(last, total, rel_tol=0.02) or last == 2 * above[-1] == 4 * above[-2]:
             continue

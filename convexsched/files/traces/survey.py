@@ -14,6 +14,7 @@ import numpy as np
 
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import read_bytes
+from convexsched.files.documents import check_keys
 from convexsched.files.tables.headings import LIGHT, matches, spelled
 from convexsched.files.tables.table import MAX_TABLE_BYTES, Table
 from convexsched.files.tables.words import says
@@ -77,6 +78,7 @@ class Survey:
 def survey(path: Path, given: dict[str, Any], data: bool) -> Survey:
     """The ``given`` keys are kept as they are. With ``data`` the values are taken for bits."""
     gains = "sent_power" in given or given.get("kind") in ("gain", "loss")
+    check_keys(given, GAIN_KEYS if gains else KEYS, "--set")
     name = parse_options(given, gains=gains).format
     if not name and path.is_file():  # a pipe can be read only once
         name = formats.weather_format(read_bytes(path, MAX_TABLE_BYTES))
@@ -284,8 +286,8 @@ def _settle(found: Survey, samples: Samples, given: dict[str, Any]) -> bool:
         found.guess("start", "first", "time zero is put at the first gain")
     if len(samples.columns) == 1 and says(samples.heading, "total") and is_running_total(samples):
         found.guess("kind", "total", "the values only rise, so they are taken for a running total")
-    daily = spacing(np.abs(np.diff(clock.seconds)))[0] > 80_000
-    if daily and found.table and "unit" not in given and not bases(found.named("column")[0].unit):
+    guessed = "unit" in found.keys.keys() - given and not bases(found.named("column")[0].unit)
+    if guessed and found.section == "energy" and spacing(np.abs(np.diff(clock.seconds)))[0] > 8e4:
         found.leave("unit", "the rows are days apart, and may hold a day's sum or its mean")
     for doubt in doubts(samples):
         if doubt.key not in (*found.keys, *found.open) and not doubt.grave:
@@ -307,7 +309,7 @@ def _test_times(found: Survey, table: Table, timing: Samples, given: dict[str, A
         except InvalidProblemError as error:
             found.leave("where", str(error))
             return
-    if guessed and len(steps := np.diff(seconds)) > 1:
+    if guessed and len(steps := np.diff(seconds)):
         repeats = len(np.unique(seconds)) < (2 if packets else 0.75 * len(seconds))
         erratic = min(np.mean(steps > 0), np.mean(steps < 0)) > 0.25
         if repeats or (erratic and timing.clock.anchor is None):

@@ -1,66 +1,71 @@
-"""How often the banded method certifies a random mix of limits, and whether it is ever wrong.
+"""How often the banded method settles a random problem, and whether it is ever wrong.
 
-    python benchmarks/mixes.py [COUNT [EVERY]]
+    python benchmarks/mixes.py [--count 2000] [--first 0] [--every 4] [FAMILY ...]
 
-It solves COUNT (2,000) seeded mixes for each goal, and every EVERY-th (4th) by newton too. Each
-answer is replayed by the tests' own simulator. It exits with 1 if one is wrong, or if banded
-certifies fewer than 99.9%.
+For each family and goal it solves seeded problems, and every fourth by newton too. Each schedule is
+replayed by the tests' own simulator, and each proof, of an answer or of infeasibility, goes through
+the stand-alone checker. It exits with 1 if anything is wrong, or if banded leaves more open than
+the family allows. What the clock's ticks put out of reach is counted apart, and is not held against
+it on a Unix clock.
 """
 
+import argparse
 import sys
 from collections import Counter
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from instances import assert_certified, random_node
+from instances import FAMILIES, WRONG, draw, outcome
 
-import convexsched as cs
-from convexsched.tasks.solve import optimise
-
-
-def instance(seed: int, goal: str) -> tuple[cs.Problem, float | None]:
-    problem, finish = random_node(seed, 1000, mains=goal == "energy" and seed % 10 == 9)
-    if goal != "throughput":
-        return problem, finish if goal == "energy" else None
-    if seed % 2:  # an endless backlog
-        kept = [c for c in problem.constraints if not isinstance(c, cs.MaxDelay | cs.BufferSize)]
-        problem = cs.Problem(problem.energy, None, problem.channel, kept)
-    return problem, finish * (0.3, 0.7, 1.0)[seed % 3]
+GOALS = ("time", "throughput", "energy")
+COLUMNS = ("certified", "proved infeasible", "clock too coarse", "failed")
 
 
-def tally(goal: str, count: int, every: int) -> Counter[str]:
+def tally(family: str, goal: str, seeds: range, every: int) -> Counter[str]:
     found: Counter[str] = Counter()
-    for seed in range(count):
-        problem, deadline = instance(seed, goal)
+    for seed in seeds:
+        problem, deadline = draw(family, goal, seed)
         values = []
-        for method in ["banded", "newton"][: 1 + (seed % every == 0)]:
-            found[f"{method} tried"] += 1
-            try:
-                result = optimise(problem, goal, deadline, method)
-                assert_certified(problem, result)
-            except (cs.ConvexSchedError, AssertionError) as error:  # every mix is feasible
-                found["wrong"] += not isinstance(error, cs.NumericalError)
-                print(f"{goal}, seed {seed}, {method}: {error!r}", file=sys.stderr, flush=True)
-            else:
-                found[method] += 1
-                values.append(result.value)
-        found["wrong"] += len(values) == 2 and max(values) > min(values) * (1 + 1e-6)
+        for method in ["banded", "newton"][: 1 + (every > 0 and seed % every == 0)]:
+            kind, detail = outcome(problem, goal, deadline, method)
+            if family == "limits" and kind == "proved infeasible":  # these have a witness
+                kind = WRONG
+            if kind == "certified":
+                values.append(detail)
+            elif kind != "proved infeasible":
+                print(f"{family}, {goal}, {seed}, {method}: {kind}: {detail}", file=sys.stderr)
+            found[kind if method == "banded" or kind == WRONG else f"newton {kind}"] += 1
+            found["newton"] += method == "newton"
+        found[WRONG] += len(values) == 2 and max(values) > min(values) * (1 + 1e-6)
     return found
 
 
-def main(count: int = 2000, every: int = 4) -> int:
-    print(
-        "| goal | banded certified | newton certified | wrong or disagreeing |\n|---|---|---|---|"
-    )
-    missed = False
-    for goal in ("time", "throughput", "energy"):
-        found = tally(goal, count, every)
-        missed |= found["wrong"] > 0 or found["banded"] < 0.999 * count
-        shares = [f"{found[name]:,} of {found[name + ' tried']:,}" for name in ("banded", "newton")]
-        print(f"| {goal} | {' | '.join(shares)} | {found['wrong']} |", flush=True)
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=", ".join(FAMILIES))
+    parser.add_argument("--count", type=int, default=2000, help="problems for each goal")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--every", type=int, default=4, help="how often newton runs; 0 for never")
+    parser.add_argument("--goal", choices=GOALS, action="append")
+    given = parser.parse_args()
+    if unknown := set(given.families) - set(FAMILIES):
+        parser.error(f"no family {unknown.pop()!r}; there are {', '.join(FAMILIES)}")
+
+    print(f"| family | goal | problems | {' | '.join(COLUMNS)} | newton settled | wrong |")
+    print("|---" * 9 + "|")
+    missed, seeds = False, range(given.first, given.first + given.count)
+    for family in given.families or FAMILIES:
+        for goal in given.goal or GOALS:
+            found = tally(family, goal, seeds, given.every)
+            left_open = found["failed"] + found["clock too coarse"] * (family != "unix")
+            missed |= found[WRONG] > 0 or left_open > len(seeds) / 1000 * (family != "sensors")
+            settled = found["newton certified"] + found["newton proved infeasible"]
+            cells = [f"{n:,}" for n in (len(seeds), *(found[name] for name in COLUMNS))]
+            cells += [f"{settled:,} of {found['newton']:,}", f"{found[WRONG]:,}"]
+            print(f"| {family} | {goal} | {' | '.join(cells)} |", flush=True)
     return int(missed)
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

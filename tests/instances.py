@@ -6,7 +6,10 @@ import math
 import numpy as np
 
 import convexsched as cs
+from convexsched import checker
+from convexsched.files.proofs import proof_document
 from convexsched.methods.convex.solvers import capable
+from convexsched.tasks.solve import optimise
 
 INSTALLED = [name for name in ("CLARABEL", "ECOS", "SCS") if capable()[name]]
 EXTENSIONS = ("battery", "peak", "fading", "delay", "circuit")
@@ -174,15 +177,15 @@ def random_node(seed, most=15, mains=False):
 DAY, UNIX = 86400.0, 1.7e9
 
 
-def random_sensor(seed):
+def random_sensor(seed, unix=None):
     """A solar sensor at real scale, in SI units, and the end of its trace. It may be infeasible.
 
     It runs for a day to a week on a panel of 10 uW to 100 mW, with readings of 12 bytes or more and
-    1 to 60 mW of circuit power. One in four is on a Unix clock.
+    1 to 60 mW of circuit power. Unless ``unix`` says, one in four is on a Unix clock.
     """
     rng = np.random.default_rng([seed, 3])
     has = {name: rng.random() < 0.4 for name in NODE}
-    origin = UNIX + rng.integers(DAY) if seed % 4 == 3 else 0.0
+    origin = UNIX + rng.integers(DAY) if (seed % 4 == 3 if unix is None else unix) else 0.0
     span, step = int(spread(rng, 1, 8)) * DAY, rng.choice([900, 1800, 3600, 3600])
     times = np.arange(0, span + 1, step)
     # The sine is not quite zero at dawn, so the day opens with a glimmer, as in users' own traces.
@@ -269,6 +272,21 @@ def for_goal(problem, finish, goal, seed):
         kept = [c for c in problem.constraints if not isinstance(c, cs.MaxDelay | cs.BufferSize)]
         problem = cs.Problem(problem.energy, None, problem.channel, kept)
     return problem, start + (finish - start) * (0.3, 0.7, 1.0)[seed % 3]
+
+
+#: Each draws a problem and a time by which it might finish, from a seed and whether mains will do.
+FAMILIES = {
+    "limits": lambda seed, mains: random_node(seed, 1000, mains),
+    "sensors": lambda seed, mains: random_sensor(seed, unix=False),
+    "unix": lambda seed, mains: random_sensor(seed, unix=True),
+    "radios": lambda seed, mains: equipped(*random_node(seed, 100), seed),
+    "solar-radios": lambda seed, mains: equipped(*random_sensor(seed, unix=False), seed),
+}
+
+
+def draw(family, goal, seed):
+    """A problem of a family, and its deadline."""
+    return for_goal(*FAMILIES[family](seed, goal == "energy" and seed % 10 == 9), goal, seed)
 
 
 def _harvest_at(energy, time):
@@ -370,6 +388,28 @@ def assert_certified(problem, result, rtol=1e-6):
     assert schedule.times[-1] == getattr(result, "deadline", result.value)
     assert result.certified and result.gap <= rtol
     assert result.certificate.holds(problem)
+
+
+WRONG = "wrong"
+
+
+def outcome(problem, goal, deadline, method):
+    """What a solve came to, as the simulator and the checker see it; and its value, or why not."""
+    try:
+        try:
+            result = optimise(problem, goal, deadline, method)
+        except cs.InfeasibleError as error:
+            checker.check(proof_document(error))
+            return "proved infeasible", str(error)
+        assert_certified(problem, result)
+        checker.check(proof_document(result))
+    except (AssertionError, checker.NotProved, checker.Malformed) as error:
+        return WRONG, repr(error)
+    except cs.ConvexSchedError as error:
+        if "false proof" in str(error):
+            return WRONG, str(error)
+        return "clock too coarse" if "ticks of the clock" in str(error) else "failed", str(error)
+    return "certified", result.value - result.origin
 
 
 def assert_sound(problem, result, rtol):

@@ -5,6 +5,7 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, Indices
+from convexsched.model.schedule import Schedule
 from convexsched.text import si
 
 MOST_CYCLES = 5_000_000
@@ -44,6 +45,20 @@ def bursts(grid: Grid, edges: Array, on: Array, power: Array, stored: Array) -> 
     times = np.maximum.accumulate(times)
     kept = times[1:] > times[:-1]
     return times[np.append(kept, True)], power[which][lengths > 0][kept]
+
+
+def coarse_clock(schedule: Schedule, circuit: float, gap: float) -> str:
+    """Advice, if rounding each burst to the clock's ticks could explain a gap; else nothing."""
+    on = schedule.powers > 0
+    draw, seconds = schedule.powers[on] + circuit, schedule.durations[on]
+    ticks = np.spacing(schedule.times[1:][on])
+    if not on.any() or not gap * (draw @ seconds) <= draw @ ticks:
+        return ""
+    return (
+        f"Its bursts last about {np.median(seconds / ticks):.3g} ticks of the clock, which steps by "
+        f"{si(ticks[-1], 's', 2)} at {si(schedule.times[-1], 's', 4)}, so a better schedule may not "
+        f"be writable. Start the clock nearer zero, or use an rtol of {1.1 * gap:.2g} or more. "
+    )
 
 
 def _cycles(

@@ -67,6 +67,6 @@ def _spread(means: Means, fine: Grid) -> Means:
 def _note(breach: Violation, coarse: int, fine: int) -> str:
     return (
         f"the answer keeps {breach.rule!r} on the problem's grid of {count(coarse, 'interval')}, "
-        f"but on one of {fine:,} {breach.message}. If the rule changes at times of its own, name "
-        "them in its epochs. If it is a process in continuous time, give it fine epochs"
+        f"but breaks it on one of {fine:,}: {breach.message}. If the rule changes at times of its "
+        "own, name them in its epochs. If it is a process in continuous time, give it fine epochs"
     )

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from convexsched.errors import NumericalError
+from convexsched.methods.horizons import Outlook
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.point import Aim, Point
 from convexsched.methods.polish import NOISE, polished
@@ -29,6 +30,7 @@ class BaseEngine(ABC, Generic[Cut, Found]):
 
     epochs: Array  #: when each interval opens
     latest = math.inf  #: when the last bit is due, if it ever is
+    outlook: Outlook | None = None  #: where a later horizon may fail though an earlier one does not
 
     def __init__(self, job: Job) -> None:
         self.job, self.bracket = job, job.bracket
@@ -70,6 +72,10 @@ class BaseEngine(ABC, Generic[Cut, Found]):
             yield found, status
 
     @property
+    def bound(self) -> float:
+        return self.bracket.bound
+
+    @property
     def closed(self) -> bool:
         return self.bracket.run is not None and self.bracket.gap <= self.job.rtol
 
@@ -90,9 +96,9 @@ class BaseEngine(ABC, Generic[Cut, Found]):
         effort = {"solves": self.statuses.total(), "solver_time": self.solver_time}
         return effort | {"solver_error": self.solver_error() if self.job.solver else None}
 
-    def failure(self) -> NumericalError:
+    def failure(self, remark: str = "") -> NumericalError:
         said = ", ".join(f"{count} {status}" for status, count in self.statuses.most_common())
-        return self.job.failure(f"{self.job.solver or 'The method'}'s solves ended: {said}")
+        return self.job.failure(f"{remark}{self.job.solver or 'The method'}'s solves ended: {said}")
 
 
 class Engine(BaseEngine[Grid, Point]):
@@ -143,7 +149,7 @@ class Engine(BaseEngine[Grid, Point]):
         for point, status in super().attempts(cut, aim):
             if point is not None:
                 rule_out_deadlines(self.bracket.problem, self.grid, point.multipliers)
-                if aim not in ("endless", "deadlines") and point.drawn.any():
+                if aim in ("finish", "throughput", "energy") and point.drawn.any():
                     self.last = point
             yield point, status
 

@@ -1,5 +1,6 @@
 """What a method is given, and what it reports beside the bracket that it closes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -27,10 +28,14 @@ class Job:
     progress: Callable[[Probe], object] | None = None
 
     def failure(self, cause: str) -> NumericalError:
-        """The error for a bracket that stayed too wide."""
+        """The error for a bracket that stayed too wide, with advice where any can help."""
         bracket = self.bracket
         if bracket.run is None and bracket.violations:
             cause = f"The last schedule failed on {bracket.violations[0]}. {cause}"
+        elif self.solver not in (None, "CLARABEL") and self.rtol >= 1e-9:
+            cause += ". Solver 'CLARABEL' is mostly more accurate"
+        if bracket.run is not None and 0 < bracket.gap <= 0.1:
+            cause += f". An rtol of {10.0 ** math.ceil(math.log10(bracket.gap)):g} covers that gap"
         return NumericalError(
             f"the {bracket.noun} was not certified to rtol {self.rtol:g} by {self.method!r}: it "
             f"lies from {bracket.lower:.15g} to {bracket.upper:.15g} {bracket.unit}. {cause}",

@@ -9,7 +9,8 @@ reads a level, as a user's rule does, needs it ``exact``.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -30,10 +31,11 @@ class Balance:
     bounds: list[Any]
     unit: float
     size: int
+    caps: Sequence[tuple[Indices, Any]] = ()  #: more such rows, where a lump may overflow
 
     @property
     def constraints(self) -> list[Any]:
-        return [row for _, row in self.rows] + self.bounds
+        return [row for _, row in (*self.rows, *self.caps)] + self.bounds
 
     def prices(self, rest: float = 0.0) -> Array:
         """What a joule or a bit is worth to the objective in each interval, once it is solved.
@@ -41,9 +43,13 @@ class Balance:
         ``rest`` is what the objective itself pays for ``final``. It prices intervals with no row.
         """
         prices = np.where(np.arange(self.size) < self.level.size, 0.0, rest)
-        for where, row in self.rows:
+        for where, row in (*self.rows, *self.caps):
             prices[where] += numbers(row.dual_value) / self.unit
         return prices
+
+    def marginal(self) -> Array:
+        """What one more joule that reaches a battery is worth: nothing if it only spills."""
+        return replace(self, caps=()).prices()
 
 
 def battery(
@@ -61,11 +67,13 @@ def battery(
     spending in all, and to show a solver more would only upset its scaling.
     """
     size, inflow, capacity = len(grid), grid.inflow, grid.capacity
-    retained, reserve = np.ones(size), np.zeros(size)
-    opening, closing = _silent_levels(grid, retained)
-    top = np.minimum(closing, capacity)
-    spills_lump, spills_flow, live = opening > capacity, closing > capacity, grid.affordable > 0
-    floor = np.maximum(reserve, top - ample)
+    leak = _shifted(np.ones(size) if grid.retained is None else grid.retained)
+    # A silent radio leaves the most, and only what spills then can ever spill.
+    top = np.minimum(grid.harvested, capacity) if grid.fullest is None else grid.fullest
+    opening = leak @ top + grid.harvest
+    spills_lump, spills_flow = opening > capacity, np.minimum(opening, capacity) + inflow > capacity
+    live = grid.affordable > 0
+    floor = np.maximum(0.0 if grid.reserve is None else grid.reserve, top - ample)
     base = _base(floor, top, unit)
     if gained is not None:  # then silence no longer leaves the most
         top, spent = np.full(size, capacity), spent - gained
@@ -74,31 +82,20 @@ def battery(
     above, bounds = _state(floor, base, top, unit)
 
     used = above + (spent / unit)
-    carried = used - _shifted(retained) @ above
-    supply = grid.harvest + inflow + _shifted(retained) @ base - base
+    carried = used - leak @ above
+    supply = grid.harvest + inflow + leak @ base - base
     wastes = spills_lump | spills_flow | (grid.spared > 0) | (not exact)
-    rows = []
+    rows, caps = [], []
     if (k := np.flatnonzero(live & wastes)).size:
         rows.append((k, _at(carried, k) <= np.minimum(supply, 2 * ample)[k] / unit))
     if (k := np.flatnonzero(live & ~wastes)).size:
         rows.append((k, _at(carried, k) == supply[k] / unit))
     if (k := np.flatnonzero(live & spills_lump)).size:
-        rows.append((k, _at(used, k) <= np.minimum(capacity + inflow - base, 2 * ample)[k] / unit))
+        caps.append((k, _at(used, k) <= np.minimum(capacity + inflow - base, 2 * ample)[k] / unit))
     if (k := np.flatnonzero(spills_flow & (top > floor))).size:
         bounds.append(_at(above, k) <= (capacity - base[k]) / unit)
     level = base + unit * above
-    return Balance(level, level[-1], rows, bounds, unit, size)
-
-
-def _silent_levels(grid: Grid, retained: Array) -> tuple[Array, Array]:
-    """The battery of a silent radio as each interval opens and closes, before either spills."""
-    capacity, level, levels = grid.capacity, 0.0, []
-    for share, lump, inflow in zip(retained.tolist(), grid.harvest.tolist(), grid.inflow.tolist()):
-        opening = share * min(level, capacity) + lump
-        level = min(opening, capacity) + inflow
-        levels.append((opening, level))
-    opens, closes = np.array(levels).T
-    return opens, closes
+    return Balance(level, level[-1], rows, bounds, unit, size, caps)
 
 
 def queue(
@@ -166,10 +163,14 @@ def variables(where: Mask, **attributes: bool) -> Any:
     """Variables where the mask holds, and zeros elsewhere, as a solver needs room to move each."""
     if not where.any():
         return cp.Constant(np.zeros(len(where)))
-    chosen = cp.Variable(int(where.sum()), **attributes)
-    if where.all():
-        return chosen
-    return sparse.eye_array(len(where), format="csc")[:, np.flatnonzero(where)] @ chosen
+    return placed(cp.Variable(int(where.sum()), **attributes), np.flatnonzero(where), len(where))
+
+
+def placed(values: Any, where: Indices, size: int) -> Any:
+    """An expression's entries at these places among zeros."""
+    if len(where) == size:
+        return values
+    return sparse.eye_array(size, format="csc")[:, where] @ values
 
 
 def numbers(values: Any) -> Array:

@@ -1,212 +1,210 @@
-"""The convex program at a fixed horizon, scaled so that its numbers are near one.
+"""The convex program at a fixed horizon: a radio between a battery and a queue, and any rules.
 
-docs/formulation.md states it. The battery and the queue are variables at each interval's start,
-tied by inequalities, which leaves the program an interior even when a harvest fills the battery or
-a packet is due before the next arrives. The duals of those inequalities are λ and w.
+docs/formulation.md states it.
 """
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from convexsched.errors import InvalidProblemError, UnsupportedError
-from convexsched.methods.convex.balances import Balance, battery, numbers, queue
-from convexsched.methods.convex.solvers import Program
+from convexsched.methods.convex.balances import Balance, battery, numbers, queue, variables
+from convexsched.methods.convex.radio import bursting, by_interval, steady, switching
+from convexsched.methods.convex.rules import ConeRows, Rules
+from convexsched.methods.convex.scale import Scale
+from convexsched.methods.convex.solvers import Attempt, Program
 from convexsched.methods.point import Aim, Point
-from convexsched.model.channels import AWGN, PowerLaw
+from convexsched.model.custom import Cut
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Mask
+from convexsched.model.numerics import Array
+from convexsched.proof.custom.building import box
+from convexsched.proof.custom.check import Means
+from convexsched.proof.custom.scaling import Scaled
 from convexsched.proof.multipliers import admissible
+
+_LEANS = (3e-9, 0.0, 3e-8, 0.0, 3e-7, 0.0)  # for each attempt; see `ConeRows`
+#: And the share of extra bits to plan for. No repair can make up a deadline that is only just met.
+_MARGINS = (0.0, 1e-9, 0.0, 1e-8, 0.0, 1e-7)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RuledPoint(Point):
+    """A point, with what the proof needs besides where there are rules."""
+
+    means: Means
+    view: Scaled
+    values: Array  #: of every variable of the rules' conic form
+    optimum: float  #: bits left unsent, joules drawn, or the breach, by the aim
+    cuts: list[Cut]  #: the multipliers as they came, and with the faint ones set to zero
+    harvest_prices: Array  #: by how much one more joule in each interval would lower the optimum
 
 
 class Formulation:
-    """The program on a trimmed grid that is cut at the horizon.
+    """The program on a cut grid.
 
-    ``stretch`` multiplies the unit of time, ``weight`` the objective, and ``guide`` is an earlier
-    answer to scale by.
+    With ``rules`` it is *exact*: it tells the bits sent from those that the power could carry,
+    leaves the power of a burst open, and wastes energy only where the battery can overflow. A rule
+    may turn on any of these. The aims "energy" and "elastic" then leave ``unsent`` bits, or any
+    number if that is None.
     """
 
     def __init__(
-        self, grid: Grid, aim: Aim, stretch: float, weight: float, guide: Point | None
+        self,
+        grid: Grid,
+        aim: Aim,
+        attempt: Attempt,
+        guide: Point | None = None,
+        rules: Rules | None = None,
+        unsent: float | None = 0.0,
     ) -> None:
-        self.grid, self.aim, self.weight = grid, aim, weight
-        # The best power for a burst is known beforehand, unless least energy must trade the joules
-        # drawn against those that storing loses.
-        self.trades = aim == "energy" and bool((grid.thrifty_power < grid.efficient_power).any())
-        size, length = len(grid), grid.length
-        typical = _typical_power(grid, aim, guide)
-        self.second = stretch * float(length.mean())
-        self.watt = float(np.average(typical + grid.circuit, weights=length))
-        self.bit_rate = float(np.average(grid.rate(typical), weights=length))
-        self.span = length / self.second
+        self.grid, self.aim, self.weight, self.exact = grid, aim, attempt.weight, rules is not None
+        self.scale = scale = Scale(grid, aim, guide, self.exact)
+        self.joule = attempt.stretch * scale.second * scale.watt
+        self.bit = attempt.stretch * scale.second * scale.bit_rate
         self.constraints: list[Any] = []
+        self._add_radio(attempt)
+        # With no battery at all, the radio's ceiling is the flow.
+        self.battery = None if grid.mains or not grid.capacity else self._add_battery()
+        margin = 0.0 if self.exact or grid.due is None else _MARGINS[attempt.number]
+        share = cp.Variable() if aim == "deadlines" else 1.0 + margin
+        self.queue = self._add_queue(share, unsent)
 
-        self.power, self.duty, rate = self._radio(typical, _mostly_asleep(grid, guide))
-        self.drawn = self.power + self.duty * (grid.circuit / self.watt)
-        if aim == "endless":
-            last = np.arange(size) == size - 1
-            per_joule = grid.efficiency[-1] * self.watt / self.bit_rate
-            extra = cp.Variable(nonneg=True)
-            self.drawn, rate = self.drawn + extra * last, rate + extra * (per_joule * last)
-        self.rate = rate
-        self.battery = None if grid.mains else self._battery()
-        share = cp.Variable() if aim == "deadlines" else 1.0
-        final = (-math.inf, math.inf if aim == "finish" else None)
-        sent = cp.multiply(length * self.bit_rate, rate)
-        self.queue = queue(grid, sent, self.bit_rate * self.second, final=final, share=share)
-        objective = self.queue.final / self.queue.unit
+        # The unit is what one of the objective is worth in SI.
+        objective, self.unit = self.queue.final / self.bit, self.bit
         if aim == "energy":
-            objective = self.span @ self.drawn
+            objective, self.unit = (grid.length / self.joule) @ self.drawn, self.joule
         elif aim == "deadlines":
             objective = -share * len(grid)
             self.constraints += [share <= 2, share >= 0]
-        self.constraints += self.queue.constraints
-        self.program = Program(cp.Minimize(weight * objective), self.constraints)
+        self.objective, self.rows = objective, None
+        if rules is not None:
+            view = rules.view(self._sizes())
+            known = cp.hstack(self.quantities) / view.sizes[: view.form.known]
+            self.rows = ConeRows(view, known, aim == "elastic", _LEANS[attempt.number])
+            self.constraints += self.rows.constraints
+            if aim == "elastic":
+                short = 0.0 if unsent is None else self.queue.final / max(grid.total, self.bit)
+                self.objective, self.unit = len(grid) * (self.rows.breach + short), 1 / len(grid)
+            objective = self.objective + self.rows.cost
+        self.program = Program(cp.Minimize(self.weight * objective), self.constraints)
 
-    def _radio(self, typical: Array, asleep: Mask) -> tuple[Any, Any, Any]:
-        """Each interval's mean radiated power, share of time on, and mean rate."""
-        grid, size = self.grid, len(self.grid)
-        if self.trades:
-            return self._radio_in_perspective(typical)
-        # With circuit power the rate is linear in the time on, at the best power, and follows
-        # g from there. So the cone never reaches its tip, where solvers stall.
-        base = grid.thrifty_power
-        room = grid.peak - base
-        unit = np.where((room > 0) & (grid.gains > 0) & ~asleep, np.minimum(typical, room), 0.0)
-        above = cp.Variable(size, nonneg=True)
-        binding = room < grid.affordable
-        if (rows := np.flatnonzero(binding | (unit == 0))).size:
-            most = np.divide(room, unit, out=np.ones(size), where=unit > 0)
-            self.constraints.append(above[rows] <= most[rows])
-        power = cp.multiply(unit / self.watt, above)
-        rate = cp.multiply(~asleep, rate_above(grid, base, unit, above, self.bit_rate))
-        if not grid.circuit:
-            return power, cp.Constant(np.ones(size)), rate
-        usual = np.minimum(grid.affordable / (base + grid.circuit), 1.0)
-        on = cp.Variable(size, nonneg=True)
-        self.constraints.append(on <= 1 / usual)
-        duty = cp.multiply(usual, on)
-        power += cp.multiply(base / self.watt, duty)
-        return power, duty, rate + cp.multiply(grid.rate(base) / self.bit_rate, duty)
+    def _add_radio(self, attempt: Attempt) -> None:
+        grid, scale = self.grid, self.scale
+        # The best power for a burst is known beforehand, unless a rule has a say, or least energy
+        # must trade the joules drawn against those that storing loses.
+        trades = self.aim == "energy" and (grid.thrifty_power < grid.efficient_power).any()
+        self.open_bursts = grid.mode_powers is None and grid.circuit > 0 and (self.exact or trades)
+        if grid.mode_powers is None:
+            radio = (bursting if self.open_bursts else steady)(grid, scale, attempt.power_cones)
+        else:
+            radio = switching(grid, scale)
+        self.shares = radio.shares
+        self.power, self.duty, self.rate = radio.power, radio.duty, radio.rate
+        self.drawn = radio.power + grid.circuit * radio.duty
+        self.constraints += radio.constraints
+        if self.exact:
+            self.rate = scale.bit_rate * variables(scale.sends, nonneg=True)
+            if (k := np.flatnonzero(scale.sends)).size:
+                self.constraints.append((self.rate - radio.rate)[k] / scale.bit_rate <= 0)
+        if self.aim == "endless":
+            last = (np.arange(len(grid)) == len(grid) - 1) * scale.watt
+            extra = cp.Variable(nonneg=True)
+            self.drawn = self.drawn + extra * last
+            self.rate = self.rate + extra * (grid.efficiency[-1] * grid.sendable[-1] * last)
 
-    def _radio_in_perspective(self, typical: Array) -> tuple[Any, Any, Any]:
-        """The same with the power of a burst left to the solver."""
-        grid, g = self.grid, self.grid.channel
-        if not isinstance(g, AWGN):
-            raise UnsupportedError(
-                "the convex methods take least energy with flow, storage loss and circuit power "
-                "only on an AWGN or Fading channel; use method 'banded'"
-            )
-        level, duty = (cp.Variable(len(grid), nonneg=True) for _ in range(2))
-        self.constraints.append(duty <= 1)
-        if grid.peak < math.inf:
-            self.constraints.append(cp.multiply(typical / grid.peak, level) <= duty)
-        snr = grid.gains * typical / g.noise_power
-        inner = cp.multiply(1 / (1 + snr), duty) + cp.multiply(snr / (1 + snr), level)
-        nats = cp.multiply(np.log1p(snr), duty) - cp.rel_entr(duty, inner)
-        return (
-            cp.multiply(typical / self.watt, level),
-            duty,
-            nats * (g.bits_per_nat / self.bit_rate),
-        )
-
-    def _battery(self) -> Balance:
-        grid, spent = self.grid, self.drawn
-        most = 1e4 * self.watt if self.aim == "energy" else np.inf
-        ample = 2 * min(grid.peak + grid.circuit, most) * (grid.end[-1] - grid.start[0])
-        if grid.lossy:
-            spent = cp.Variable(len(grid))
-            self.constraints += [
-                spent >= grid.kept * self.drawn,
-                spent >= self.drawn - cp.multiply(grid.spared / self.watt, self.duty),
-            ]
-        spent = cp.multiply(grid.length * self.watt, spent)
-        ample = math.inf if self.aim == "endless" else ample
-        found = battery(grid, spent, self.watt * self.second, ample=ample)
+    def _add_battery(self) -> Balance:
+        grid, watt, spent = self.grid, self.scale.watt, self.drawn
+        if grid.mode_powers is not None and grid.lossy:  # flow that is used at once is not lost
+            drawn = np.nan_to_num(grid.mode_powers, posinf=0.0) + grid.circuit
+            spent = spent - by_interval(drawn - grid.spend(drawn.T).T, self.shares)
+        elif (k := np.flatnonzero(grid.spared > 0)).size:
+            saved = watt * variables(grid.spared > 0)
+            for most in ((1 - grid.kept) * self.drawn, cp.multiply(grid.spared, self.duty)):
+                self.constraints.append((saved - most)[k] / watt <= 0)
+            spent = spent - saved
+        most = self.scale.top.max() + grid.circuit
+        most = min(most, 1e4 * watt) if self.aim == "energy" else most
+        ample = math.inf if self.exact or self.aim == "endless" else 2 * most * self.scale.duration
+        spent = cp.multiply(grid.length, spent)
+        found = battery(grid, spent, self.joule, exact=self.exact, ample=ample)
         self.constraints += found.constraints
         return found
 
+    def _add_queue(self, share: Any, unsent: float | None) -> Balance:
+        grid, aim = self.grid, self.aim
+        final: tuple[float, float | None] = (0.0 if self.exact else -math.inf, None)
+        if aim == "finish":
+            final = (-grid.total if self.exact else -math.inf, math.inf)
+        elif self.exact and unsent is not None and aim != "throughput":
+            final = (unsent, unsent) if aim == "energy" else (0.0, math.inf)
+        sent = cp.multiply(grid.length, self.rate)
+        found = queue(grid, sent, self.bit, exact=self.exact, final=final, share=share)
+        self.constraints += found.constraints
+        return found
+
+    @property
+    def quantities(self) -> list[Any]:
+        """What rules are written on. Only an exact program has them all."""
+        stored = cp.Constant(np.zeros(len(self.grid)))
+        stored = stored if self.battery is None else self.battery.level
+        return [self.power, self.rate, self.duty, stored, self.queue.level]
+
+    def _sizes(self) -> Array:
+        """How large each of the quantities is likely to be."""
+        scale, (*_, stored, waiting) = self.scale, box(self.grid)[1]
+        power, duty = scale.mean(scale.on * scale.level), scale.mean(scale.on)
+        stored, waiting = scale.mean(stored) / 2 + self.joule, scale.mean(waiting) / 2 + self.bit
+        return np.array([power or scale.watt, scale.bit_rate, duty or 1.0, stored, waiting])
+
     def point(self) -> Point | None:
         """What the solver left in the variables, if it left numbers."""
-        grid = self.grid
+        grid, factor = self.grid, self.unit / self.weight
         with np.errstate(all="ignore"):
             found = [x.value for x in (self.power, self.duty, self.drawn, self.rate)]
-            found.append(self.queue.final.value)
-            if any(x is None for x in (*found, *(row.dual_value for row in self.constraints))):
+            if any(
+                x is None for x in (*found, *(row.dual_value for row in self.queue.constraints))
+            ):
                 return None
-            power, duty, drawn, rate, unsent = map(numbers, found)
-            price = np.zeros(len(grid)) if self.battery is None else self.battery.prices()
+            power, duty, drawn, rate = (np.maximum(numbers(values), 0.0) for values in found)
+            unsent = float(numbers(self.queue.final.value)[0])
+            price = np.zeros(len(grid)) if self.battery is None else factor * self.battery.prices()
             counts = self.aim not in ("deadlines", "energy")
-            worth = self.queue.prices(counts * self.weight / self.queue.unit)
-        burst, rate = grid.thrifty_power, np.maximum(rate, 0.0) * self.bit_rate
-        if self.trades:
-            burst = self._burst(power * self.watt, rate, np.maximum(duty, 1e-100))
-        # The objective is in bits, or in joules for least energy.
-        unit = self.second * (self.watt if self.aim == "energy" else self.bit_rate) / self.weight
-        multipliers = admissible(grid, price * unit, worth * unit)
-        drawn = np.maximum(drawn, 0.0) * self.watt
-        spent = None
+            worth = factor * self.queue.prices(counts / factor)
+        burst, spent = grid.thrifty_power, None
+        if self.open_bursts:  # the least power that gives the mean rate in the solver's time on
+            on = np.maximum(duty, 1e-100)
+            radiated = np.clip(power / on, 0.0, grid.ceiling)
+            burst = grid.power(np.minimum(rate / on, grid.rate(radiated)))
+            burst = np.clip(burst, 1e-9 * self.scale.watt, grid.ceiling)
         if grid.lossy and self.aim != "energy":
-            spared = grid.spared * np.clip(duty, 0.0, 1.0)
-            spent = np.maximum(grid.kept * drawn, drawn - spared)
-        return Point(grid, drawn, burst, float(unsent[0]), multipliers, spent)
+            spent = np.maximum(grid.kept * drawn, drawn - grid.spared * np.minimum(duty, 1.0))
+        shares = None if self.shares is None else numbers(self.shares.value).reshape(len(grid), -1)
+        point = Point(grid, drawn, burst, unsent, admissible(grid, price, worth), spent, shares)
+        return point if self.rows is None else self._with_rules(point, self.rows, price, worth)
 
-    def _burst(self, power: Array, rate: Array, duty: Array) -> Array:
-        """The least power that gives each mean rate in the solver's own time on."""
-        grid = self.grid
-        radiated = np.clip(power / duty, 0.0, grid.peak)
-        needed = grid.power(np.minimum(rate / duty, grid.rate(radiated)))
-        return np.clip(needed, 1e-9 * self.watt, grid.peak)
-
-
-def _typical_power(grid: Grid, aim: Aim, guide: Point | None) -> Array:
-    """The radiated power around which each interval's cone is centred."""
-    duration = grid.end[-1] - grid.start[0]
-    mean = min(grid.harvested[-1] / duration + grid.spared @ grid.length / duration, grid.peak)
-    if aim == "energy" or mean == np.inf:  # the bits, and not the harvest, set the scale
-        steady = grid.channel.power(grid.total / duration) / grid.gains.max()
-        mean = min(mean, float(steady), 1e100)
-    typical = np.full(len(grid), mean)
-    if guide is not None:
-        used = float(np.average(guide.drawn, weights=guide.grid.length))
-        typical = np.maximum(_drawn_by(guide, grid), 1e-3 * max(min(used, mean), 1e-6 * mean))
-    return np.minimum(np.minimum(typical, grid.affordable), grid.peak)
-
-
-def _mostly_asleep(grid: Grid, guide: Point | None) -> Mask:
-    """Where an earlier answer sent in brief bursts, so that the rate is linear in the energy.
-
-    The cone would add only its noise there, which at a low SNR can outweigh the tolerance.
-    """
-    if guide is None or not grid.circuit:
-        return np.zeros(len(grid), dtype=bool)
-    return _drawn_by(guide, grid) < 0.3 * (grid.thrifty_power + grid.circuit)
-
-
-def _drawn_by(guide: Point, grid: Grid) -> Array:
-    return guide.drawn[np.searchsorted(guide.grid.start, grid.start, side="right") - 1]
-
-
-def rate_above(grid: Grid, base: Array, unit: Array, above: Any, bit_rate: float) -> Any:
-    """(g(base + unit * above) - g(base)) / bit_rate, as a concave expression."""
-    g = grid.channel
-    if isinstance(g, AWGN):
-        snr = grid.gains * unit / (g.noise_power + grid.gains * base)
-        nats = np.log1p(snr) + cp.log(1 / (1 + snr) + cp.multiply(snr / (1 + snr), above))
-        return nats * (g.bits_per_nat / bit_rate)
-    if isinstance(g, PowerLaw):
-        top = base + unit
-        share = cp.power(base / top + cp.multiply(unit / top, above), g.exponent, max_denom=1 << 16)
-        return cp.multiply(g.rate(top) / bit_rate, share) - g.rate(base) / bit_rate
-    rate = g.expression(base + cp.multiply(unit, above))
-    name = f"{type(g).__name__}.expression"
-    if not (isinstance(rate, cp.Expression) and rate.is_concave() and rate.shape == above.shape):
-        raise InvalidProblemError(f"{name} must be elementwise and concave by cvxpy's rules (DCP)")
-    above.value = np.ones(len(grid))
-    wrong = ~np.isclose(rate.value, g.rate(base + unit), rtol=1e-4, atol=1e-9 * bit_rate)
-    above.value = None
-    if wrong.any():
-        raise InvalidProblemError(f"{name} differs from rate at {(base + unit)[wrong][0]:.6g} W")
-    return (rate - g.rate(base)) / bit_rate
+    def _with_rules(self, point: Point, rows: ConeRows, price: Array, worth: Array) -> RuledPoint:
+        grid, factor, values = self.grid, self.unit / self.weight, rows.point()
+        means = Means(grid, np.clip(values[: 5 * len(grid)].reshape(5, -1), 0.0, box(grid)[1]))
+        cuts = [
+            Cut(
+                float(grid.end[-1]),
+                price * (np.abs(price) * self.joule > faint * factor),
+                worth * (np.abs(worth) * self.bit > faint * factor),
+                rows.duals(faint) * factor,
+            )
+            for faint in (0.0, 1e-8 * self.weight)
+        ]
+        if self.open_bursts:  # only to scale by: where it hardly bursts, take the usual power
+            power, _, duty = (x + 0.01 * self.scale.mean(x) + 1e-100 for x in means.values[:3])
+            point = replace(point, burst=power / duty)
+        return RuledPoint(
+            **vars(point),
+            means=means,
+            view=rows.view,
+            values=values,
+            optimum=self.unit * float(numbers(self.objective.value)[0]),
+            cuts=cuts,
+            harvest_prices=price if self.battery is None else factor * self.battery.marginal(),
+        )

@@ -1,25 +1,53 @@
 """Run a convex method."""
 
+import copy
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
-from convexsched.methods.convex.custom import route as custom
-from convexsched.methods.convex.engine import ConvexEngine
+from convexsched.errors import NumericalError
+from convexsched.methods.convex.engine import ConvexEngine, RuledEngine
+from convexsched.methods.convex.rules import find_values
 from convexsched.methods.convex.solvers import require_solver
 from convexsched.methods.deadline import close_at_deadline
-from convexsched.methods.engine import Engine
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.search import Search
+from convexsched.model.problem import without_customs
 
 
 def prepare(job: Job) -> Callable[[Job], Outcome]:
     require_solver(str(job.solver))
-    if job.bracket.custom is not None:
-        return custom.prepare(job, _close)
-    return lambda job: _close(ConvexEngine(job))
+    if job.bracket.custom is None:
+        return lambda job: _close(ConvexEngine(job))
+    job.bracket.custom.finder = partial(find_values, solver=str(job.solver))
+    return _relax_first
 
 
-def _close(engine: Engine) -> Outcome:
+def _close(engine: ConvexEngine) -> Outcome:
     if engine.bracket.deadline < math.inf:
         return close_at_deadline(engine)
     return Search(engine, newton=engine.job.method == "newton").run()
+
+
+def _relax_first(job: Job) -> Outcome:
+    """Try the optimum without the users' rules, which bounds the one with them, and go on."""
+    bracket, relaxed = job.bracket, copy.copy(job.bracket)  # its grid keeps the rules' epochs
+    assert bracket.custom is not None
+    relaxed.problem, relaxed.custom = without_customs(bracket.problem), None
+    engine, outcome = ConvexEngine(replace(job, bracket=relaxed, progress=None)), {}
+    unbounded = bracket.grid.mains and bracket.grid.peak == math.inf and not bracket.tariff
+    if not (bracket.idle or unbounded):
+        with suppress(NumericalError):  # what it did prove still holds
+            outcome = _close(engine)
+    bracket.bound, bracket.multipliers = relaxed.bound, relaxed.multipliers
+    if relaxed.run is not None:
+        with suppress(NumericalError):
+            bracket.offer(relaxed.run.schedule)
+    if bracket.run is None or bracket.gap > job.rtol:
+        return _close(RuledEngine(job, engine))
+    if job.progress is not None:
+        for probe in outcome.get("history", ()):
+            job.progress(probe)
+    return outcome or engine.outcome()

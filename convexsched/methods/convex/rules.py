@@ -1,18 +1,44 @@
 """The users' rules as further constraints of a program, in the scaled conic form of the proof."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from convexsched.errors import UnsupportedError
+from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.methods.convex.balances import numbers
 from convexsched.methods.convex.solvers import ANSWERED, Program, run
 from convexsched.model.numerics import Array
+from convexsched.proof.custom.building import Constraints, box
 from convexsched.proof.custom.cones import Power, Semidefinite, Zero
-from convexsched.proof.custom.scaling import Scaled
+from convexsched.proof.custom.conic import ConicForm
+from convexsched.proof.custom.scaling import Scaled, scaled
+
+
+class Rules(Constraints):
+    """A problem's rules on one cut grid. It may have none."""
+
+    _scaled: tuple[Array, Scaled] | None = None
+
+    def view(self, sizes: Array) -> Scaled:
+        """Their conic form, scaled for quantities of about these sizes."""
+        if self._scaled is None or (np.abs(np.log(sizes / self._scaled[0])) > 1).any():
+            typical = np.repeat(sizes, len(self.grid))
+            self._scaled = sizes, scaled(self.form, typical, *box(self.grid))
+        return self._scaled[1]
+
+    def read_the_harvest(self) -> bool:
+        grid, form = self.grid, self.form
+        more = grid.harvest + grid.harvested[-1] * np.linspace(1e-3, 2e-3, len(grid))
+        try:
+            other = Constraints(self.problem, replace(grid, harvest=more)).form
+        except InvalidProblemError:
+            return True
+        same = other.matrix.shape == form.matrix.shape and not (other.matrix != form.matrix).nnz
+        return not (same and np.array_equal(other.offset, form.offset))
 
 
 class ConeRows:
@@ -56,8 +82,8 @@ class ConeRows:
         return self.view.rows.T @ found
 
 
-def require_cones(solver: str, view: Scaled) -> None:
-    if solver == "ECOS" and any(isinstance(x, Power | Semidefinite) for x in view.form.cones):
+def require_cones(solver: str, form: ConicForm) -> None:
+    if solver == "ECOS" and any(isinstance(x, Power | Semidefinite) for x in form.cones):
         raise UnsupportedError(
             "with its custom constraints this problem needs a power cone or a semidefinite "
             "one, and ECOS has neither; use solver 'CLARABEL' or 'SCS'"
@@ -71,7 +97,7 @@ def find_values(
 
     ``hint`` is the answer from which the schedule was made.
     """
-    require_cones(solver, view)
+    require_cones(solver, view.form)
     if hint is not None and len(hint) == len(view.sizes):
         yield hint, np.zeros(len(view.form.offset))
     for effort in range(3):

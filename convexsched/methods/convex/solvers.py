@@ -33,6 +33,7 @@ class Attempt:
     number: int = 0
     stretch: float = 1.0  #: multiplies the unit of time
     weight: float = 1.0  #: multiplies the objective
+    power_cones: bool = True  #: if the solver has none, cvxpy rounds an exponent to a fraction
 
     @property
     def guided(self) -> bool:
@@ -44,16 +45,19 @@ class Solver:
     """One of cvxpy's solvers, which tries a program again in other units for as long as asked."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.seconds, self._least_effort = name, 0.0, 0
+        self.name, self.seconds = name, 0.0
+        self.extra_effort = self._least_effort = 0
 
     def solves(
         self, formulate: Callable[[Attempt], Any], size: int, first: int = 0
     ) -> Iterator[tuple[Any, str]]:
         """Points and statuses, from models of ``size`` intervals with `program` and `point()`."""
         weights = _WEIGHTS.get(self.name, [1.0] * len(_STRETCHES))
+        power_cones = cp.PowCone3D in defines.SOLVER_MAP_CONIC[self.name].SUPPORTED_CONSTRAINTS
         for number in range(first, len(_STRETCHES)):
-            model = formulate(Attempt(number, _STRETCHES[number], weights[number]))
-            status, seconds = run(model.program, self.name, max(number, self._least_effort), size)
+            model = formulate(Attempt(number, _STRETCHES[number], weights[number], power_cones))
+            effort = max(number, self._least_effort) + self.extra_effort
+            status, seconds = run(model.program, self.name, effort, size)
             self.seconds += seconds
             yield (model.point() if status.startswith(ANSWERED) else None), status
             if self.name == "CLARABEL" and status != "optimal":
@@ -66,7 +70,8 @@ def capable() -> dict[str, bool]:
     return {
         name: name in defines.INSTALLED_SOLVERS
         for name, solver in defines.SOLVER_MAP_CONIC.items()
-        if cp.constraints.ExpCone in solver.SUPPORTED_CONSTRAINTS
+        # cvxpy lists that cone for MOSEK only once it has imported it.
+        if cp.constraints.ExpCone in solver.SUPPORTED_CONSTRAINTS or name == "MOSEK"
     }
 
 

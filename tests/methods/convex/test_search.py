@@ -81,7 +81,7 @@ def test_settings_that_stalled_are_not_tried_at_the_next_horizon(monkeypatch):
         efforts.append(effort)
         return honest(program, solver, effort, size) if effort else ("SolverError", 0.0)
 
-    monkeypatch.setattr("convexsched.methods.convex.solvers.run", run)
+    monkeypatch.setattr(solvers, "run", run)
     assert cs.solve(FIG9, "bisection").completion_time == pytest.approx(T9, rel=1e-6)
     assert efforts.count(0) == 1
 
@@ -93,16 +93,13 @@ def test_a_newton_step_whose_solve_fails_is_tried_again(monkeypatch):
     def run(*arguments):
         return ("SolverError", 0.0) if next(failures) else honest(*arguments)
 
-    monkeypatch.setattr("convexsched.methods.convex.solvers.run", run)
+    monkeypatch.setattr(solvers, "run", run)
     assert 1 < len(cs.solve(problem, "newton").history) <= horizons
 
 
 @pytest.mark.parametrize("extra", [cs.MaxDelay(20), cs.Custom("cap", lambda m: m.power <= 1)])
 def test_a_false_claim_of_infeasibility_is_not_believed(monkeypatch, extra):
-    for route in ("solvers", "custom.engine"):
-        monkeypatch.setattr(
-            f"convexsched.methods.convex.{route}.run", lambda *_: ("infeasible", 0.0)
-        )
+    monkeypatch.setattr(solvers, "run", lambda *_: ("infeasible", 0.0))
     with pytest.raises(cs.NumericalError):
         cs.solve(constrained(FIG9, extra), "newton")
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from convexsched.methods.convex.formulation import RuledPoint
+from convexsched.methods.duty import Switching
 from convexsched.methods.repair import Plan
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, from_zero
@@ -22,12 +24,12 @@ _FAINT = 2e-8  #: this share of the mean power is no more than a solver's way of
 _FEEBLE = 1e-30  #: a gain at which nothing is sent
 
 
-def schedules(means: Means, evidence: Evidence, noise: float = 0.0) -> Iterator[Schedule]:
+def schedules(point: RuledPoint, evidence: Evidence, noise: float = 0.0) -> Iterator[Schedule]:
     """The answer at its own rates, at its own powers, and at both by padding.
 
     Powers within the share ``noise`` of each other are made equal.
     """
-    grid, (power, rate, duty) = means.grid, means.values[[POWER, RATE, DUTY]]
+    grid, (power, rate, duty) = point.grid, point.means.values[[POWER, RATE, DUTY]]
     faint, drawn = max(_FAINT, noise / 100), power + grid.circuit * duty
     duty = np.where(duty > 1 - faint, 1.0, duty)
     # A very short burst must last a whole number of the clock's ticks, or it loses its energy.
@@ -35,16 +37,21 @@ def schedules(means: Means, evidence: Evidence, noise: float = 0.0) -> Iterator[
     duty = np.where(duty < 1e-3, (np.ceil(np.maximum(duty, 1e-9) / tick) - 1e-3) * tick, duty)
     duty *= drawn > faint * np.average(drawn, weights=grid.length)
     with np.errstate(all="ignore"):
-        radiated = np.where(duty > 0, np.minimum(power / duty, grid.peak), 0.0)
-        needed = np.where(duty > 0, np.minimum(grid.power(rate / duty), radiated), 0.0)
+        if point.shares is None:
+            radiated = np.where(duty > 0, np.minimum(power / duty, grid.ceiling), 0.0)
+            needed = np.where(duty > 0, np.minimum(grid.power(rate / duty), radiated), 0.0)
+            carried = duty * grid.rate(radiated)
+        else:
+            radiated = point.shares * (point.shares > faint * point.shares.sum(axis=1)[:, None])
+            radiated, carried = radiated * (duty > 0)[:, None], point.rates
+            needed = radiated * np.fmin(rate / carried, 1.0)[:, None]
     choices = [(needed, np.zeros(len(grid)))]
     if (radiated - needed).max() > 1e-9 * radiated.max():
-        choices.append((radiated, np.zeros(len(grid))))
-        choices.append((radiated, np.maximum(duty * grid.rate(radiated) - rate, 0.0)))
-    if noise:
+        choices += [(radiated, np.zeros(len(grid))), (radiated, np.maximum(carried - rate, 0.0))]
+    if noise and point.shares is None:
         choices = [(_pooled(levels, grid.length * duty, noise), idle) for levels, idle in choices]
 
-    if evidence.timed and (stop := _last_bit(means)) is not None:
+    if evidence.timed and (stop := _last_bit(point.means)) is not None:
         cut = _all_due(evidence.grid_to(stop))
         for levels, idle in choices:
             # Rather than lower the last power to fit the bits, end when they have left.
@@ -83,26 +90,32 @@ def _repaired(
 ) -> Schedule:
     """The schedule that radiates these powers for these shares of the time, within the limits.
 
-    For a completion time, the last interval may carry ``overrun`` bits more than there are.
+    With modes, ``levels`` are their shares. For a completion time, the last interval may carry
+    ``overrun`` bits more than there are.
     """
-    levels, duty = levels[: len(grid)], duty[: len(grid)]
+    levels, duty, packets = levels[: len(grid)], duty[: len(grid)], padding.copy()
     # The repair radiates only to send, and only where there is a gain. So padding passes for bits
     # that are due at once, an outage for a feeble channel, and a silence to keep for an outage.
-    jammed = (grid.gains == 0) & (levels > 0)
-    grid = replace(grid, gain=np.where(jammed, _FEEBLE, grid.gains * (duty > 0)))
-    packets = padding + 2 * jammed * grid.rate(levels) * grid.length
+    if grid.mode_powers is None:
+        jammed = (grid.gains == 0) & (levels > 0)
+        grid = replace(grid, gain=np.where(jammed, _FEEBLE, grid.gains * (duty > 0)))
+        packets += 2 * jammed * grid.rate(levels) * grid.length
     due = None if grid.due is None else grid.due + (grid.due > 0) * np.cumsum(padding)
     packets[-1] += overrun or 0.0
     arrived = grid.arrived + np.cumsum(packets)
     grid = replace(grid, packets=grid.packets + packets, arrived=arrived, due=due)
 
-    burst = np.zeros(len(grid))
-    if grid.circuit:  # to be on is to radiate something
+    if grid.mode_powers is not None:
+        drawn = levels * (np.nan_to_num(grid.mode_powers, posinf=0.0) + grid.circuit)
+        plan = Plan(grid, drawn.sum(axis=1), Switching(grid, levels))
+    elif grid.circuit:  # to be on is to radiate something, and a trim must cause no sleep
         levels = np.maximum(levels, 1e-9 * min(grid.circuit, levels.max() or np.inf))
-        burst = np.where(duty < 1, levels, 0.999 * levels)  # so that a trim causes no sleep
-    plan = Plan(grid, duty * (levels + grid.circuit), burst)
+        burst = np.where(duty < 1, levels, 0.999 * levels)
+        plan = Plan(grid, duty * (levels + grid.circuit), burst)
+    else:
+        plan = Plan(grid, duty * levels, np.zeros(len(grid)))
     plan.settle()
-    if overrun is not None and grid.circuit:
+    if overrun is not None and plan.duty.switches:
         return _sleep_first(plan.whole(), float(grid.start[-1]))
     return plan.whole()
 

@@ -1,1 +1,0 @@
-"""The convex route under a user's constraints."""

@@ -1,0 +1,77 @@
+"""The sizes that a program's quantities are likely to have, which become its units."""
+
+import numpy as np
+
+from convexsched.methods.point import Aim, Point
+from convexsched.model.grid import Grid
+from convexsched.model.numerics import Array, dot, from_zero
+
+
+class Scale:
+    """Units for a cut grid, from an earlier answer if there is a ``guide``, or else from a guess.
+
+    If ``free``, the radio may have reasons of its own to burst at any power or to send nothing.
+    """
+
+    def __init__(self, grid: Grid, aim: Aim, guide: Point | None, free: bool) -> None:
+        size, length, circuit = len(grid), grid.length, grid.circuit
+        # On a Unix clock, the time before anything can be sent would outweigh all the rest.
+        first = grid.first_usable % size
+        self.weights = length * (np.arange(size) >= first)
+        self.duration = float(grid.end[-1] - grid.start[first])
+        self.second = self.duration / (size - first)
+
+        waiting = grid.arrived - (0.0 if grid.due is None else from_zero(grid.due[:-1]))
+        self.top = np.zeros(size) + grid.ceiling  #: the most that it can radiate
+        if (modes := grid.mode_powers) is not None:
+            self.top = modes.max(axis=1, initial=0.0, where=modes < np.inf)
+        #: Where it may radiate, and where that can send bits.
+        self.live = (grid.affordable > 0) & (self.top > 0) & (free | grid.sendable)
+        self.sends = self.live & grid.sendable & ((waiting > 0) | (not free))
+
+        harvest = (grid.harvested[-1] + dot(grid.spared, length)) / self.duration
+        options = [harvest, self.top.max() + circuit]
+        if free or aim == "energy" or grid.mains:  # the bits, and not the harvest, set the scale
+            options.append(float(_cost(grid, np.full(size, grid.total / self.duration)).min()))
+        mean = min((option for option in options if 0 < option < 1e100), default=1.0)
+        drawn, burst = np.full(size, mean), grid.thrifty_power
+        if guide is not None:
+            k = np.maximum(np.searchsorted(guide.grid.start, grid.start, side="right") - 1, 0)
+            used = dot(guide.drawn, guide.grid.length) / self.duration
+            drawn = np.maximum(guide.drawn[k], 1e-3 * max(min(used, mean), 1e-6 * mean))
+            burst = (
+                np.maximum(guide.burst[k], 1e-3 * burst)
+                if free and circuit and modes is None
+                else burst
+            )
+        drawn[:first] = np.minimum(drawn, mean * self.duration / length)[:first]
+        most, least = np.minimum(grid.affordable, self.top + circuit), burst + circuit
+
+        #: Where the radio sleeps for part of the time, so that the rate is linear in the energy.
+        #: A cone would add only its noise there, which can outweigh the tolerance.
+        self.asleep, self.most_on = np.full(size, False), np.ones(size)
+        if least.any() and not free:
+            most = np.minimum(most, 2 * _cost(grid, grid.total / length))
+            self.asleep = most < least
+            self.most_on = np.minimum(2 * most / np.where(self.live, least, 1.0), 1.0)
+            if guide is not None:
+                self.asleep |= drawn < 0.3 * least
+
+        #: In each interval: the mean watts drawn, the share of it on, and the watts while on.
+        self.drawn = np.where(self.live, np.minimum(drawn, most), 0.0)
+        self.on = np.divide(self.drawn, least, out=np.ones(size), where=self.drawn < least)
+        self.level = np.minimum(np.maximum(self.drawn - circuit, burst), self.top)
+        self.watt = self.mean(self.drawn) or mean
+        self.bit_rate = self.mean(self.on * grid.rate(self.level)) or 1.0
+
+    def mean(self, values: Array) -> float:
+        return dot(values, self.weights) / self.duration
+
+
+def _cost(grid: Grid, rate: Array) -> Array:
+    """The least mean draw that sends at these mean rates. It is infinite in an outage."""
+    with np.errstate(all="ignore"):
+        drawn = grid.power(rate) + grid.circuit
+        if grid.circuit:
+            drawn = np.where(rate < grid.rate(grid.efficient_power), rate / grid.efficiency, drawn)
+    return np.where(grid.sendable, drawn, np.inf)

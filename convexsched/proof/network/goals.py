@@ -10,7 +10,7 @@ from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.network.grid import NetworkGrid, network_grid, with_data_capped
 from convexsched.model.network.parts import Network
-from convexsched.model.network.schedule import silence
+from convexsched.model.network.schedule import NetworkSchedule, silence
 from convexsched.model.problem import Problem, require_problem
 from convexsched.proof.duality import ROUNDING
 from convexsched.proof.feasibility import Violation
@@ -53,6 +53,8 @@ class NetworkBracket(Bracket):
         return silence(self.problem)
 
     def replay(self, schedule: Any) -> Any:
+        if not isinstance(schedule, NetworkSchedule):
+            raise InvalidProblemError("a network takes a NetworkSchedule, and not one link's")
         return replay_network(
             self.endless, schedule, None if self.deadline == math.inf else self.deadline
         )

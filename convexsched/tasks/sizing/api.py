@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 from convexsched.errors import InfeasibleError, InvalidProblemError
 from convexsched.methods.job import Probe
 from convexsched.methods.table import tolerance
+from convexsched.model.arrivals import Arrivals
+from convexsched.model.events import build_grid
 from convexsched.model.problem import Problem, customs, require_problem
 from convexsched.model.schedule import with_modes
 from convexsched.model.validation import positive, vector
 from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.results import model_notes
 from convexsched.tasks.sizing.parts import part_of, with_harvest
 from convexsched.tasks.sizing.results import Size, SizingCurve
 from convexsched.tasks.sizing.search import Search
@@ -21,6 +24,10 @@ from convexsched.tasks.solve import asking
 
 #: The default factors, as multiples of the least harvest. The battery falls fastest at first.
 _MULTIPLES = (1.02, 1.06, 1.12, 1.25, 1.4, 1.7, 2, 2.5, 3, 4, 5, 6)
+_CYCLING = (
+    "the radio cannot do without a battery, but no capacity above zero could be ruled out. A "
+    "smaller one only makes it switch on and off more often, so the search stopped here"
+)
 _MONOTONE = "the custom constraints make no smaller size easier to meet than the lower bound"
 
 
@@ -131,15 +138,21 @@ def _finish(search: Search, started: float) -> Size:
     with asking("energy", search.deadline):
         search.run()
     assert search.schedule is not None
-    search.explain()
     part, reason = search.part, search.reason
     problem = part.at(search.high)
+    notes = (
+        model_notes(problem, build_grid(problem), search.deadline)
+        if isinstance(problem.energy, Arrivals)
+        else []
+    )
+    if not search.closed:
+        notes.append(_CYCLING)
     return Size(
         key=part.key,
         deadline=search.deadline,
         value=search.high,
         lower_bound=min(search.low, search.high),
-        certified="not certified" not in reason,
+        certified=search.closed and "not certified" not in reason,
         problem=problem,
         schedule=with_modes(search.schedule, problem.channel),
         given=part.problem,
@@ -150,4 +163,5 @@ def _finish(search: Search, started: float) -> Size:
         history=tuple(search.history),
         run_time=perf_counter() - started,
         assumptions=(_MONOTONE,) * bool(customs(problem)),
+        notes=tuple(notes),
     )

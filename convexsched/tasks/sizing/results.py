@@ -26,7 +26,7 @@ class Size:
     deadline: float
     value: float  #: in SI units, or a factor on the harvest
     lower_bound: float
-    certified: bool  #: both ends were checked without trusting a solver
+    certified: bool  #: both ends were checked without trusting a solver, and are within ``rtol``
     problem: Problem  #: with the key at ``value``
     schedule: Schedule
     given: Problem  #: as it was passed in
@@ -52,7 +52,7 @@ class Size:
             [f"least {self.key.replace('_', ' ')}", size_text(self.key, self.value, 8)],
             ["lower bound", f"{bound} (relative gap {self.gap:.1e})"],
             *[["too small as", self.reason]] * bool(self.reason),
-            ["certified", "yes" if self.certified else "NO: the bound is not proved in full"],
+            ["certified", "yes" if self.certified else "NO: the least size is not proved"],
             ["method", f"{method}, {count(len(self.history), 'size')} tried"],
             *(["assumes", text] for text in self.assumptions),
             ["run time", si(self.run_time, "s", 3)],

@@ -16,7 +16,7 @@ from convexsched.files.problems import input_files
 from convexsched.files.proofs import write_proof
 from convexsched.methods.job import Probe
 from convexsched.methods.table import searching_method
-from convexsched.proof.goals import choose_goal
+from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.results import Answer, digits
 from convexsched.tasks.solve import optimise
 from convexsched.text import si, text_table
@@ -62,7 +62,7 @@ def solve(
 
     with refuting(proof, file, schedule), working("solving") as say:
         if method == "auto" and plot_convergence:
-            method = searching_method(choose_goal(goal, until)(problem), solver)
+            method = searching_method(open_bracket(problem, goal, until), solver)
         result = optimise(problem, goal, until, method, solver, rtol, lambda x: say(_probe_text(x)))
         writers = [opt.render(partial(cs.plot_schedule, result), plot)]
         writers.append(opt.render(partial(cs.plot_water_filling, result), plot_water))

@@ -15,8 +15,9 @@ from convexsched.errors import InvalidProblemError
 from convexsched.files import EXAMPLES, load_problem
 from convexsched.files.output import write_atomic
 from convexsched.files.units import parse_quantity
-from convexsched.methods.table import METHODS
+from convexsched.methods.table import NAMES
 from convexsched.model.limits import LIMITS, with_limits
+from convexsched.model.network.parts import Network
 from convexsched.model.problem import Problem, limits
 
 PICTURES = (".png", ".pdf", ".svg", ".eps")
@@ -29,7 +30,7 @@ File = Annotated[
     ),
 ]
 Method = Annotated[
-    str, typer.Option(metavar="M", help=f"{', '.join(METHODS)}, or auto for the fastest.")
+    str, typer.Option(metavar="M", help=f"{', '.join(NAMES)}, or auto for the fastest.")
 ]
 Solver = Annotated[
     str | None,
@@ -91,20 +92,26 @@ def parse_deadline(text: str | None) -> float | None:
     return None if text is None else parse_quantity(text, "time", "--deadline")
 
 
-def open_problem(file: str, values: Limits) -> Problem:
+def open_problem(file: str, values: Limits) -> Any:
     with working(f"reading {file}"):
         problem = load_problem(file)
+    if isinstance(problem, Network):
+        return problem.with_limits(values)
     return with_limits(problem, values) if values else problem
 
 
-def sources(problem: Problem) -> dict[str, str]:
+def sources(problem: Problem | Network) -> dict[str, str]:
     """What was read from tables."""
+    if isinstance(problem, Network):
+        sides = {f"nodes.{name}": node.problem for name, node in problem.nodes.items()}
+        sides |= {f"links.{name}": link.problem for name, link in problem.links.items()}
+        return {f"{x}.{key}": text for x in sides for key, text in sources(sides[x]).items()}
     parts = {"energy": problem.energy, "data": problem.data, "fading": problem.channel}
     found = [*parts.items(), *((item.key, item) for item in limits(problem))]
     return {name: text for name, item in found if (text := getattr(item, "source", ""))}
 
 
-def show(problem: Problem, outcome: Any, as_json: bool) -> None:
+def show(problem: Problem | Network, outcome: Any, as_json: bool) -> None:
     """Print a result, as text or by its ``to_dict``, with what was read."""
     read = sources(problem)
     if as_json:

@@ -19,11 +19,13 @@ from convexsched.files.documents import (
     parse_document,
     read_document,
 )
+from convexsched.files.network_schedules import as_csv, from_csv, from_lists, is_network_csv
 from convexsched.files.output import write_atomic
 from convexsched.files.tables.headings import matches, spelled
 from convexsched.files.tables.numbers import column_numbers, likely_decimal
 from convexsched.files.tables.table import Table, parse_table, table_text
 from convexsched.files.units import lookup, si_unit
+from convexsched.model.network.schedule import NetworkSchedule
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.schedule import Schedule
 from convexsched.model.validation import LARGEST
@@ -44,7 +46,7 @@ _DECIMAL = "write it with no thousands separator, and not with exactly three dec
 
 
 @explaining_slips
-def read_schedule(path: FilePath) -> Schedule:
+def read_schedule(path: FilePath) -> Any:
     """Read a schedule, in seconds and watts unless the file says otherwise.
 
     Parameters
@@ -52,7 +54,7 @@ def read_schedule(path: FilePath) -> Schedule:
     path
         JSON with ``times`` and ``powers``, at the top or under ``schedule``. Or a table with the
         columns ``start,end,power``, ``duration,power``, or ``time,power`` with a closing row whose
-        power is empty or zero.
+        power is empty or zero. A network's file gives a `NetworkSchedule`.
     """
     file = as_path(path)
     if file.suffix.lower() in (".json", ".toml"):
@@ -60,15 +62,20 @@ def read_schedule(path: FilePath) -> Schedule:
     text, workbook = table_text(file, ["power"])
     if re.match(rb"\s*\{", text):
         return _document_schedule(parse_document(text.decode(), file), file)
+    if is_network_csv(text):
+        with located(file):
+            return from_csv(text.decode())
     return _table_schedule(parse_table(text, file, ["power"], "," if workbook else None))
 
 
-def _document_schedule(document: dict[str, Any], path: Path) -> Schedule:
+def _document_schedule(document: dict[str, Any], path: Path) -> Schedule | NetworkSchedule:
     table = document.get("schedule", document)
     with located(path):
-        if "channel" in document:
+        if "channel" in document or "links" in document:
             raise InvalidProblemError("this is a problem file, where a schedule should be")
         check_version(document.get("format_version", FORMAT_VERSION))
+        if isinstance(table, dict) and isinstance(table.get("powers"), dict):
+            return from_lists(table)
     keys = ("times", "powers", "modes", "unit", "time_unit", "format_version")
     check_keys(table, keys, str(path))
     with located(path):
@@ -79,7 +86,7 @@ def _document_schedule(document: dict[str, Any], path: Path) -> Schedule:
 
 
 @explaining_slips
-def write_schedule(schedule: Schedule, path: FilePath) -> None:
+def write_schedule(schedule: Schedule | NetworkSchedule, path: FilePath) -> None:
     """Write a schedule in seconds and watts, so that `read_schedule` gives the same floats back.
 
     A schedule that has modes gets each segment's number too: 0 for sleep, and 1 for the first.
@@ -89,7 +96,7 @@ def write_schedule(schedule: Schedule, path: FilePath) -> None:
     path
         Its suffix, ``.csv`` or ``.json``, chooses the format.
     """
-    if not isinstance(schedule, Schedule):
+    if not isinstance(schedule, Schedule | NetworkSchedule):
         raise InvalidProblemError(
             f"expected a Schedule, such as result.schedule, not {type(schedule).__name__}"
             + "; the schedule comes first, and then the path" * isinstance(path, Schedule)
@@ -98,6 +105,8 @@ def write_schedule(schedule: Schedule, path: FilePath) -> None:
     lists = schedule_lists(schedule)
     if file.suffix.lower() == ".json":
         text = json.dumps({"format_version": FORMAT_VERSION, **lists})
+    elif file.suffix.lower() == ".csv" and isinstance(schedule, NetworkSchedule):
+        text = as_csv(schedule)
     elif file.suffix.lower() == ".csv":
         # The version is a column, since a comment would trip other programs. An empty schedule
         # carries it in a segment of no length.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +10,12 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.model.drains import Load
 from convexsched.model.events import build_grid
+from convexsched.model.network.parts import Network
+from convexsched.model.network.schedule import NetworkSchedule
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, until
 from convexsched.model.validation import choice
+from convexsched.plots.network import network_panels
 from convexsched.plots.panels import PANELS, Scene
 from convexsched.plots.style import finish_axes, new_axes
 from convexsched.proof.replay import replay
@@ -26,8 +30,8 @@ if TYPE_CHECKING:
 
 @explaining_slips
 def plot_schedule(
-    source: Answer | Size | Problem,
-    schedule: Schedule | None = None,
+    source: Answer | Size | Problem | Network,
+    schedule: Schedule | NetworkSchedule | None = None,
     *,
     axes: "Iterable[Axes] | Mapping[str, Axes] | None" = None,
 ) -> "Figure":
@@ -35,28 +39,33 @@ def plot_schedule(
 
     The panels are "energy", "data" and "power"; then "battery" if it has a capacity, a load or a
     leak, "gain" if the channel fades, and "mode" if the radio has modes. ``axes`` is a list of your
-    own, filled in that order, or a dict by panel.
+    own, filled in that order, or a dict by panel. A network has "node NAME" for each node's
+    energy, and then "link NAME" for each link's bits.
     """
     problem = source
     if isinstance(source, Answer | Size):
         problem, schedule = source.problem, source.schedule if schedule is None else schedule
-    if not (isinstance(problem, Problem) and isinstance(schedule, Schedule)):
+    if isinstance(problem, Network) and isinstance(schedule, NetworkSchedule):
+        scene, drawers = network_panels(problem, schedule)
+        names = list(drawers)
+    elif isinstance(problem, Problem) and isinstance(schedule, Schedule):
+        schedule = until(schedule, _end(problem, schedule))
+        run = replay(build_grid(problem, schedule.times[:-1]), problem.channel, schedule)
+        scene, names = Scene(problem, run), panel_names(problem)
+        drawers = {name: partial(draw, scene) for name, draw in PANELS.items()}
+    else:
         raise InvalidProblemError("plot_schedule takes a result, or a Problem and a Schedule")
-    schedule = until(schedule, _end(problem, schedule))
-    run = replay(build_grid(problem, schedule.times[:-1]), problem.channel, schedule)
-    scene = Scene(problem, run)
 
-    names = panel_names(problem)
     if axes is None:
         axes = new_axes(len(names), 1.65 * len(names) + 0.4)
     if isinstance(axes, Mapping):
-        panels = {choice(name, "panel", PANELS): ax for name, ax in axes.items()}
+        panels = {choice(name, "panel", drawers): ax for name, ax in axes.items()}
     else:
         panels = dict(zip(names, np.ravel(np.array(axes, dtype=object))))
     if not panels or not all(hasattr(ax, "set_xlabel") for ax in panels.values()):
         raise InvalidProblemError("axes must be a list or a dict of Matplotlib axes")
     for name, ax in panels.items():
-        PANELS[name](scene, ax)
+        drawers[name](ax)
         ax.set_xlim(0, 1.02 * scene.times[-1])
         ax.set_ylim(bottom=-0.04 * ax.get_ylim()[1] if ax.get_yscale() == "linear" else 0)
         if ax.xaxis.get_major_ticks()[0].label1.get_visible():  # not on a shared, inner axis

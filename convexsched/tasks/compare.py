@@ -14,12 +14,21 @@ from convexsched.errors import (
     NumericalError,
     UnsupportedError,
 )
-from convexsched.methods.table import METHODS, SOLVERS, Method, tolerance
+from convexsched.methods.table import (
+    METHODS,
+    NETWORK_METHODS,
+    SOLVERS,
+    Method,
+    methods_for,
+    tolerance,
+)
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.channels import AWGN
-from convexsched.model.problem import Problem, require_problem
+from convexsched.model.network.parts import Network
+from convexsched.model.problem import Problem
 from convexsched.model.validation import choice
-from convexsched.proof.goals import GOALS, Bracket, choose_goal
+from convexsched.proof.goals import GOALS, Bracket
+from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.arguments import explaining_slips, names_in
 from convexsched.tasks.results import CROSSING, PLEASE_REPORT, Answer, crossed, digits, value_names
 from convexsched.tasks.solve import optimise
@@ -208,7 +217,7 @@ class Comparison:
 
 @explaining_slips
 def compare(
-    problem: Problem,
+    problem: Problem | Network,
     rtol: float = 1e-6,
     *,
     methods: Sequence[str] | None = None,
@@ -231,15 +240,15 @@ def compare(
     UnsupportedError
         If every row would be skipped.
     """
-    require_problem(problem)
     rtol = tolerance(rtol)
-    bracket = choose_goal(goal, deadline)(problem, deadline)
+    bracket = open_bracket(problem, goal, deadline)
     methods = None if methods is None else names_in(methods, "methods")
     solvers = None if solvers is None else names_in(solvers, "solvers")
-    named = METHODS if methods is None else methods
+    named = methods_for(bracket) if methods is None else methods
+    known = METHODS | NETWORK_METHODS | methods_for(bracket)
     runs = [
         (method, solver and solver.upper())
-        for method in (METHODS[choice(name, "method", METHODS)] for name in named)
+        for method in (known[choice(name, "method", known)] for name in named)
         for solver in ((SOLVERS if solvers is None else solvers) if method.uses_solver else [None])
     ]
     if not runs:

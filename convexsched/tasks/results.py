@@ -13,6 +13,7 @@ from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.custom import Cut
 from convexsched.model.grid import Grid
+from convexsched.model.network.schedule import NetworkSchedule
 from convexsched.model.numerics import Array, running_sum
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, with_modes
@@ -35,8 +36,10 @@ def finite_or_none(value: float) -> float | None:
     return value if value < np.inf else None
 
 
-def schedule_lists(schedule: Schedule) -> dict[str, list[Any]]:
+def schedule_lists(schedule: Schedule | NetworkSchedule) -> dict[str, Any]:
     """A schedule as JSON has it."""
+    if isinstance(schedule, NetworkSchedule):
+        return schedule.to_dict()
     parts = {"times": schedule.times, "powers": schedule.powers, "modes": schedule.modes}
     return {key: values.tolist() for key, values in parts.items() if values is not None}
 
@@ -212,6 +215,11 @@ class Answer:
         proof = "yes" if self.certified else "NO: the bound is not proved in full"
         rows = [*self._headline(), ["certified", proof], ["method", method]]
         rows += [["assumes", text] for text in self.assumptions]
+        rows += [*self._energy_rows(), ["run time", si(self.run_time, "s", 3)]]
+        return rows + [["note", note] for note in self.notes]
+
+    def _energy_rows(self) -> list[list[str]]:
+        rows = []
         if self.padding:
             rows.append(["padding", si(self.padding, "bit")])
         if self._bracket.grid.capacity < np.inf:
@@ -222,8 +230,10 @@ class Answer:
             rows.append(["leaked", si(self.leaked, "J")])
         if self._bracket.grid.effects_on("load"):
             rows.append(["load drew", si(self.load_energy, "J")])
-        rows.append(["run time", si(self.run_time, "s", 3)])
-        return rows + [["note", note] for note in self.notes]
+        return rows
+
+    def _spill_lists(self) -> dict[str, Any]:
+        return {"times": self.spill.times.tolist(), "amounts": self.spill.amounts.tolist()}
 
     def to_dict(self) -> dict[str, Any]:
         """What ``convexsched solve --json`` prints."""
@@ -237,7 +247,7 @@ class Answer:
             "gap": finite_or_none(self.gap),
             **{name: getattr(self, name) for name in shared},
             "schedule": schedule_lists(self.schedule),
-            "spill": {"times": self.spill.times.tolist(), "amounts": self.spill.amounts.tolist()},
+            "spill": self._spill_lists(),
             "storage_loss": self.storage_loss,
             "leaked": self.leaked,
             "load_energy": self.load_energy,
@@ -336,9 +346,9 @@ def require_sound(job: Job, bound: float) -> None:
         raise false_proof(bracket, bound, bracket.value) from None
 
 
-def answer(job: Job, outcome: Outcome, run_time: float) -> Answer:
+def answer(job: Job, outcome: Outcome, run_time: float, kind: type[Answer] | None = None) -> Answer:
     """The result of a job whose method has finished."""
-    bracket, kind, details = job.bracket, _KINDS[job.bracket.name], dict(outcome)
+    bracket, kind, details = job.bracket, kind or _KINDS[job.bracket.name], dict(outcome)
     assert bracket.run is not None
     bound, certified = bracket.bound, bracket.gap <= job.rtol
     if bracket.custom is not None:
@@ -352,9 +362,12 @@ def answer(job: Job, outcome: Outcome, run_time: float) -> Answer:
     details |= dict(zip(kind._names, (bracket.value, bound)))
     if bracket.deadline < np.inf:
         details["deadline"] = bracket.deadline
+    schedule = bracket.run.schedule
+    if isinstance(bracket.problem, Problem):
+        schedule = with_modes(schedule, bracket.problem.channel)
     return kind(
         problem=bracket.problem,
-        schedule=with_modes(bracket.run.schedule, bracket.problem.channel),
+        schedule=schedule,
         certified=certified,
         method=job.method,
         solver=job.solver,

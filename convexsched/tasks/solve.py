@@ -9,10 +9,12 @@ from typing import cast
 from convexsched.errors import InfeasibleError, NumericalError
 from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.methods.table import SOLVERS, Method, choose, tolerance
-from convexsched.model.problem import Problem, require_problem
-from convexsched.model.schedule import Schedule
+from convexsched.model.network.parts import Network
+from convexsched.model.problem import Problem
 from convexsched.proof.goals import Bracket, choose_goal
+from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.arguments import explaining_slips
+from convexsched.tasks.networks import NETWORK_KINDS
 from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer, require_sound
 
 Progress = Callable[[Probe], object] | None
@@ -20,7 +22,7 @@ Progress = Callable[[Probe], object] | None
 
 @explaining_slips
 def solve(
-    problem: Problem,
+    problem: Problem | Network,
     method: str = "auto",
     solver: str | None = None,
     rtol: float = 1e-6,
@@ -33,7 +35,8 @@ def solve(
     ----------
     method
         "paper", "sweep", "banded", "bisection", "newton", or "auto" for the fastest that covers the
-        problem. If "banded" cannot certify its answer, "auto" goes on to "newton".
+        problem. If "banded" cannot certify its answer, "auto" goes on to "newton". For a network
+        they are "cutoff", "chain", "bisection" and "newton".
     solver
         For the convex methods: "CLARABEL" (the default), "ECOS", "SCS", or another of cvxpy's with
         an exponential cone. Naming one makes "auto" choose "newton". Other methods use none.
@@ -52,7 +55,7 @@ def solve(
 
 @explaining_slips
 def max_throughput(
-    problem: Problem,
+    problem: Problem | Network,
     deadline: float,
     method: str = "auto",
     solver: str | None = None,
@@ -68,7 +71,7 @@ def max_throughput(
 
 @explaining_slips
 def min_energy(
-    problem: Problem,
+    problem: Problem | Network,
     deadline: float,
     method: str = "auto",
     solver: str | None = None,
@@ -83,7 +86,7 @@ def min_energy(
 
 
 def optimise(
-    problem: Problem,
+    problem: Problem | Network,
     goal: str | None = None,
     deadline: float | None = None,
     method: str = "auto",
@@ -92,13 +95,13 @@ def optimise(
     progress: Progress = None,
 ) -> Answer:
     """The one procedure behind every goal."""
-    require_problem(problem)
     rtol = tolerance(rtol)
     started = perf_counter()
-    kind = choose_goal(goal, deadline)
-    with asking(kind.name, deadline):
-        job, outcome, loading = close(kind(problem, deadline), method, solver, rtol, progress)
-    return answer(job, outcome, perf_counter() - started - loading)
+    with asking(goal := choose_goal(goal, deadline).name, deadline):
+        bracket = open_bracket(problem, goal, deadline)
+        job, outcome, loading = close(bracket, method, solver, rtol, progress)
+    kind = NETWORK_KINDS[goal] if isinstance(problem, Network) else None
+    return answer(job, outcome, perf_counter() - started - loading, kind)
 
 
 @contextmanager
@@ -134,7 +137,7 @@ def _run(method: Method, job: Job) -> tuple[Job, Outcome, float]:
     bracket = job.bracket
     bracket.rule_out()
     outcome: Outcome = {}
-    silence_will_do = bracket.idle and bracket.offer(Schedule([0.0], []))
+    silence_will_do = bracket.idle and bracket.offer(bracket.silence())
     # Where silence breaks a custom constraint, radiating with nothing to send may still meet it.
     if not bracket.idle or (not silence_will_do and bracket.custom and bracket.deadline > 0):
         try:

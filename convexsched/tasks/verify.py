@@ -14,11 +14,14 @@ from convexsched.errors import (
 )
 from convexsched.methods.table import tolerance
 from convexsched.model.modes import modes_of
-from convexsched.model.problem import Problem, require_problem
+from convexsched.model.network.parts import Network
+from convexsched.model.network.schedule import NetworkSchedule
+from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, until, with_modes
 from convexsched.proof.feasibility import OWN_TOLERANCE, Violation
-from convexsched.proof.goals import GOALS, Bracket, choose_goal
+from convexsched.proof.goals import GOALS, Bracket
 from convexsched.proof.lemmas import broken_lemmas
+from convexsched.proof.network.goals import open_bracket
 from convexsched.proof.padding import padding
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.results import (
@@ -115,8 +118,8 @@ class Report:
 
 @explaining_slips
 def verify(
-    problem: Problem,
-    schedule: Schedule,
+    problem: Problem | Network,
+    schedule: Any,
     rtol: float = 1e-6,
     *,
     feasibility_rtol: float = 1e-9,
@@ -126,7 +129,8 @@ def verify(
     """Whether a schedule is feasible and optimal, and if not, where it goes wrong.
 
     Feasibility is a replay in NumPy, and optimality a certificate drawn from the schedule itself.
-    Only if that falls short is the problem solved, to tell how much is lost.
+    Only if that falls short is the problem solved, to tell how much is lost. A network takes a
+    `NetworkSchedule`, and is always solved for its bound.
 
     Parameters
     ----------
@@ -139,19 +143,26 @@ def verify(
         "time", "throughput" or "energy". The last two need a deadline in seconds, after which the
         schedule is ignored. A deadline alone means throughput.
     """
-    require_problem(problem)
-    if not isinstance(schedule, Schedule):
+    bracket = open_bracket(problem, goal, deadline)
+    kind = NetworkSchedule if isinstance(problem, Network) else Schedule
+    if not isinstance(schedule, kind):
         advice = (
             "pass its .schedule"
             if hasattr(schedule, "schedule")
             else "read_schedule reads one from a file"
         )
-        raise InvalidProblemError(f"expected a Schedule, not {type(schedule).__name__}; {advice}")
+        if isinstance(schedule, Schedule | NetworkSchedule):
+            advice = (
+                f"this is the schedule of {'one link' if kind is not Schedule else 'a network'}"
+            )
+        raise InvalidProblemError(
+            f"expected a {kind.__name__}, not {type(schedule).__name__}; {advice}"
+        )
     rtol, slack = tolerance(rtol), tolerance(feasibility_rtol, "feasibility_rtol")
-    bracket = choose_goal(goal, deadline)(problem, deadline)
     run = bracket.replay(schedule)
     value, violations = bracket.score(run, slack)
-    violations += _mislabelled(problem, schedule)
+    if isinstance(problem, Problem):
+        violations += _mislabelled(problem, schedule)
     padded = 0.0
     if bracket.custom is not None:
         value, violations = _with_customs(bracket, run.schedule, value, violations, slack)
@@ -179,7 +190,8 @@ def verify(
     if not optimal and _near(bracket, value, best, rtol):
         optimal = None
     lemmas, grid = [], bracket.grid
-    as_in_paper = not (problem.constraints or grid.mains) and grid.gain is grid.flow is None
+    plain = isinstance(problem, Problem) and not (problem.constraints or grid.mains)
+    as_in_paper = plain and grid.gain is grid.flow is None
     if not optimal and as_in_paper and deadline is None:
         lemmas = broken_lemmas(run, grid, value, rtol)
     certified = (certified and optimal is True) or optimal is False

@@ -11,11 +11,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 from convexsched.errors import InfeasibleError, InvalidProblemError
+from convexsched.model.concave import ladder
 from convexsched.model.events import build_grid, deadline_grid, with_data_capped
 from convexsched.model.grid import Grid
 from convexsched.model.limits import Deadlines
 from convexsched.model.modes import modes_of
 from convexsched.model.numerics import sum_above
+from convexsched.model.own_rate import is_own
 from convexsched.model.problem import Problem, customs
 from convexsched.model.schedule import Schedule, until
 from convexsched.model.tunnels import Tunnels
@@ -193,6 +195,8 @@ class TimeBracket(Bracket):
             opens, closes = grid.edges[grid.last_packet :][:2].tolist()
             soon = grid.cut(min(closes, 2 * opens or 1.0)) if grid.mains else grid
             _most_power(self.problem, soon, "every bit could leave at once")
+            if is_own(grid.channel) and grid.peak == math.inf and not customs(self.problem):
+                _require_time(grid)
         return grid
 
     def _plain_bound(self) -> float:
@@ -303,6 +307,18 @@ def _most_power(problem: Problem, grid: Grid, consequence: str) -> float:
             "peak_power, or ask for the least energy (min_energy, --goal energy)"
         )
     return peak
+
+
+def _require_time(grid: Grid) -> None:
+    """A rate with a linear tail sends as much for a joule however fast it is spent."""
+    first = grid.first_usable
+    if grid.last_packet <= first < len(grid) and grid.reserve is None:
+        per_joule = ladder(grid.channel.rate).slopes[0] * grid.gains[first]
+        if grid.opening(first) * per_joule > grid.total:
+            raise InvalidProblemError(
+                f"{type(grid.channel).__name__}.rate grows in proportion to the power without end, "
+                "so every bit could leave at once; set peak_power"
+            )
 
 
 GOALS: dict[str, type[Bracket]] = {

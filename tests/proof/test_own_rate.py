@@ -92,3 +92,9 @@ def test_a_linear_start_can_spend_every_joule_at_its_best():
     g = Lines(np.array([2.0, 0.5]), np.array([0.0, 1.5]))
     result = cs.solve(cs.Problem(cs.Arrivals([0], [2]), cs.Arrivals([0], [4]), g))
     assert result.completion_time == pytest.approx(2, rel=1e-6)
+
+
+def test_a_linear_tail_that_could_send_everything_at_once_needs_a_peak():
+    g = Lines(np.array([2.0, 0.5]), np.array([0.0, 1.5]))
+    with pytest.raises(cs.InvalidProblemError, match="at once; set peak_power"):
+        cs.solve(cs.Problem(cs.Arrivals([3], [10]), cs.Arrivals([0], [4]), g))

@@ -25,9 +25,10 @@ def admissible(
     price = np.maximum(price, 2 * break_even(grid, worth) * ~grid.powered)
     price = np.minimum(price, _dearest(grid, tariff)[:, None])
     for _ in grid.nodes:
-        price = np.array(
-            [one_link.admissible(node, x, none).price for node, x in zip(grid.batteries, price)]
-        )
+        for node, row in zip(grid.batteries, price):
+            row[:] = one_link.admissible(node, row, none).price
+            empty = node.harvested == 0  # a rise from here would be charged for the next flow
+            row[empty] = np.maximum(row[empty], row[np.argmin(empty)])
         if not _raise_givers(grid, price, tariff):
             break
     for _ in grid.nodes:  # the last pass must be this one, as the proof rests on it

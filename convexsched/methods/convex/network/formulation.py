@@ -138,7 +138,9 @@ class NetworkFormulation:
             return 0.0
         bits = grid.links[chain[0]].total
         if self.aim == "throughput":
-            carried = (air.scale.nats * grid.bits_per_nat)[chain] @ grid.length
+            carried = (np.log1p(grid.quality * air.scale.usual) * grid.bits_per_nat)[
+                chain
+            ] @ grid.length
             bits = min(bits, carried[carried > 0].min(initial=math.inf))
         final = (0.0, None if self.aim in ("throughput", "deadlines") else 0.0)
         arrivals = None

@@ -29,13 +29,13 @@ def expected(grid: NetworkGrid, thrifty: bool, guide: NetworkPoint | None) -> Sc
         near_nats = np.where(fresh, nats, near_nats)
         near_nats = np.minimum(near_nats, np.log1p(quality * near))
         used = _ratio(guide.powers[:, index], usual, seconds)
-        power = np.maximum(near, 1e-2 * np.clip(used, 1e-6, 1.0) * usual)
+        power = np.maximum(near, 1e-2 * np.clip(used, 1e-2, 1.0) * usual)
         nats = np.log1p(quality * power)
     if grid.network.sharing == "broadcast" and guide is None:  # the users divide one capacity
         nats = near_nats = nats / len(nats)
     elif grid.network.sharing in ("broadcast", "multiple-access") and guide is not None:
         nats = np.maximum(
-            near_nats, 1e-2 * np.clip(_ratio(near_nats, nats, seconds), 1e-6, 1) * nats
+            near_nats, 1e-2 * np.clip(_ratio(near_nats, nats, seconds), 1e-2, 1) * nats
         )
     return Scale(live, power, nats, near, near_nats, usual)
 

@@ -48,7 +48,8 @@ LAYERS = {
     ],
     "bench": [{"markup", "generators"}, {"rows"}, {"suite"}, {"running", "report"}, {"api"}],
     "tasks": [
-        {"arguments", "results"},
+        {"arguments", "precision"},
+        {"results"},
         {"networks"},
         {"solve"},
         {"verify", "compare", "program", "sizing", "region"},

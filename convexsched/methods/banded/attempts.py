@@ -1,6 +1,6 @@
 """The solves of one program, from the quickest to the most careful."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from convexsched.methods.banded.program import Program
 from convexsched.methods.point import Aim, Point
 from convexsched.model.grid import Grid
 from convexsched.model.own_rate import is_own
+
+Way = Callable[[Grid, Aim, float, float, Pace], Iterator[tuple[Point | None, str]]]
 
 #: A solve that stalls starts again at the next pace. The second is for a program with almost no
 #: interior, whose prices must grow without end: the stores' rounding would hide that direction.
@@ -35,13 +37,23 @@ def refinements(
     tries = [(pace, tariff) for pace in _PACES]
     if aim == "energy":
         tries[2:2] = [(_PACES[0], share) for share in _EXCHANGE_RATES]
-    ways = [_by_newton]
-    if is_own(grid.channel):
-        kinked = needs_chords(grid, frugal=aim == "energy" or tariff > 0)
-        ways = [by_chords] if kinked else [_by_newton, by_chords]
+    ways = _ways(grid, frugal=aim == "energy" or tariff > 0)
     for pace, tariff in tries:
         for way in ways:
             yield from way(grid, aim, accuracy, tariff, pace)
+
+
+def solved_at_once(grid: Grid, aim: Aim, accuracy: float) -> Point | None:
+    """The first try's point, unless it stalls or its prices soar as an infeasible program's do."""
+    way = _ways(grid, frugal=aim == "energy")[0]
+    point, status = next(way(grid, aim, accuracy, 0.0, Pace(dearest=1e4)))
+    return point if status == "optimal" else None
+
+
+def _ways(grid: Grid, *, frugal: bool) -> list[Way]:
+    if not is_own(grid.channel):
+        return [_by_newton]
+    return [by_chords] if needs_chords(grid, frugal=frugal) else [_by_newton, by_chords]
 
 
 def _by_newton(

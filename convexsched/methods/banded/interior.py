@@ -26,6 +26,7 @@ class Pace:
     rise: float = 0.5  #: but it is aimed at no more than this multiple of itself
     damping: float = 1.0  #: a factor on the stores' damping
     separate: bool = True  #: whether the primal and the dual step may differ in length
+    dearest: float = math.inf  #: the solve is given up if the mean price passes this
 
 
 class Iterate:
@@ -64,7 +65,7 @@ class Iterate:
             while True:
                 residual, gap, imbalance, priced = self._measure()
                 self.error = error = float(np.divide(gap + priced, self.size)) + imbalance
-                if error <= accuracy or self._stalled() or gap < 1e-6 * priced:
+                if error <= accuracy or self._stalled(jammed=gap < 1e-6 * priced):
                     return error <= accuracy
                 self._step(residual, gap, imbalance, max(imbalance * self.size, priced))
                 self._steps += 1
@@ -87,13 +88,14 @@ class Iterate:
         imbalance = float(np.maximum(off - 1e-3 * slack[self.waste], 0.0).sum()) / off.size
         return residual, dot(slack, self.dual), imbalance, priced
 
-    def _stalled(self) -> bool:
+    def _stalled(self, *, jammed: bool) -> bool:
         if not self._steps:
             self._first = self.error
         if self.error < 0.9 * self._least:
             self._least, self._steps_at_least = self.error, self._steps
         tired = self._steps >= min(self._steps_at_least + _PATIENCE, _MOST_ITERATIONS)
-        return tired or not self.error < 1e9 * min(self._first, 1e3 * self._least)
+        lost = not self.error < 1e9 * min(self._first, 1e3 * self._least)
+        return jammed or tired or lost or self.prices.mean() > self.pace.dearest
 
     def _step(self, residual: Array, gap: float, imbalance: float, unmet: float) -> None:
         slack, dual, pace, slopes = self.slack, self.dual, self.pace, self.program.slopes

@@ -1,29 +1,73 @@
 """Run the banded method."""
 
-import math
 from collections.abc import Callable, Iterator
 from time import perf_counter
 
+import numpy as np
+
+from convexsched.methods.banded import windows
 from convexsched.methods.banded.attempts import refinements
 from convexsched.methods.banded.thrift import save_energy
 from convexsched.methods.deadline import close_at_deadline
 from convexsched.methods.engine import Engine
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.point import Aim, Point
+from convexsched.methods.repair import Plan
 from convexsched.methods.search import Search
 from convexsched.model.grid import Grid
+from convexsched.model.numerics import Indices
 
 
 class BandedEngine(Engine):
     quick = True
     tariff = 0.0  #: bits charged for a joule, while the most frugal optimum is sought
 
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.accuracy = min(job.rtol / 100, 1e-8)
+        self.frugal_until = 0  #: the latest point draws the least before this interval
+        self._latest: tuple[Point, Plan] | None = None
+        self._keeps_up = True  # whether the node may yet be found to keep up with its traffic
+
     def solves(self, cut: Grid, aim: Aim) -> Iterator[tuple[Point | None, str]]:
         started = perf_counter()
-        for found in refinements(cut, aim, min(self.job.rtol / 100, 1e-8), self.tariff):
+        for found in self._solves(cut, aim):
             self.solver_time += perf_counter() - started
             yield found
             started = perf_counter()
+
+    def _solves(self, cut: Grid, aim: Aim) -> Iterator[tuple[Point | None, str]]:
+        if aim == "finish" and not self.tariff:
+            for point in self._by_window(cut):
+                yield point, "optimal"
+            self.frugal_until = 0
+        yield from refinements(cut, aim, self.accuracy, self.tariff)
+
+    def _by_window(self, cut: Grid) -> Iterator[Point | None]:
+        """A point from a solve of the last intervals; or None, once that has raised the bound."""
+        bracket, horizon, ending = self.bracket, float(cut.end[-1]), None
+        if self._latest is not None:
+            ending = windows.resumed(cut, *self._latest, self.frugal_until, self.accuracy)
+        elif self._keeps_up:
+            ending = windows.unhindered(cut, self.accuracy)
+        if ending is None:
+            return
+        # Far from the optimum, a schedule would cost much more than the next window does.
+        bracket.prove(ending.multipliers.padded(len(self.grid)))
+        if bracket.lower > horizon + bracket.slack(horizon, self.job.rtol):
+            yield None
+        elif self._latest is not None:
+            yield windows.spliced(cut, self._latest[0], ending, ending.first)
+        elif point := windows.led_up_to(cut, ending, self.accuracy):
+            self.frugal_until = int(np.argmax(ending.multipliers.worth > 1e-3))
+            yield point
+        else:
+            self._keeps_up = False
+
+    def offer(self, plan: Plan, runs: Indices | None = None, within: float = 0.0) -> bool:
+        if runs is None and self.last is not None and self.last.grid is plan.grid:
+            self._latest = self.last, plan
+        return super().offer(plan, runs, within)
 
     def at_tariff(self, cut: Grid, tariff: float) -> Iterator[Point]:
         self.tariff = tariff
@@ -37,8 +81,7 @@ def prepare(job: Job) -> Callable[[Job], Outcome]:
 
 def _run(job: Job) -> Outcome:
     engine = BandedEngine(job)
-    open_ended = job.bracket.deadline == math.inf
-    outcome = Search(engine, newton=True).run() if open_ended else close_at_deadline(engine)
-    if not job.bracket.tariff:
+    outcome = Search(engine, newton=True).run() if engine.timed else close_at_deadline(engine)
+    if not job.bracket.tariff and not engine.frugal_until:
         save_energy(engine, engine.at_tariff)
     return outcome | engine.outcome()

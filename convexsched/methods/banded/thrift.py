@@ -4,6 +4,7 @@ One more solve charges a tariff for each joule. While the tariff is below what a
 wherever bits matter, it changes nothing there, and elsewhere it alone decides.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -15,7 +16,7 @@ from convexsched.methods.point import Point
 from convexsched.methods.polish import NOISE, polished
 from convexsched.methods.repair import Plan
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Mask
+from convexsched.model.numerics import Array, Mask
 from convexsched.model.schedule import Schedule
 from convexsched.proof.goals import Bracket
 
@@ -24,23 +25,20 @@ def save_energy(engine: Engine, at_tariff: Callable[[Grid, float], Iterator[Poin
     """Swap the schedule of a closed bracket for a more frugal one that keeps it closed."""
     bracket, rtol = engine.bracket, engine.job.rtol
     assert bracket.run is not None
-    cut = bracket.trimmed.cut(float(bracket.run.schedule.times[-1]))
+    worst = min(rtol / 10, (rtol - bracket.gap) / 2)
+    limit = bracket.value + bracket.slack(bracket.value, worst) * (-1 if bracket.maximises else 1)
+    cut = bracket.trimmed.cut(end := float(bracket.run.schedule.times[-1]))
     all_sent = bracket.maximises and bracket.value >= cut.total * (1 - rtol / 100)
     matters = np.zeros(len(cut), dtype=bool) if all_sent else _bits_matter(bracket, len(cut))
     if matters.all():
         return
     drawn = np.diff(bracket.run.used, prepend=0.0)[-len(cut) :] / cut.length
-    sending = (drawn > 0) & (cut.gains > 0)
-    if (sending & matters).any():
-        sending &= matters
-    if not sending.any():
+    if not bracket.maximises and limit - end > cut.length[-1]:
+        # The last burst is an instant that the tolerance cannot tell from a longer and cheaper one.
+        cut = bracket.trimmed.cut(min(limit, float(bracket.trimmed.end[len(cut) - 1])))
+        matters[:] = False
+    if not (earning := _earning(cut, drawn, matters)) > 0:
         return
-    slopes = cut.slope(np.maximum(drawn - cut.circuit, cut.efficient_power))
-    slopes = np.minimum(slopes, cut.efficiency)[sending]
-    earning = float(slopes.min() if matters.any() else np.median(slopes))
-
-    worst = min(rtol / 10, (rtol - bracket.gap) / 2)
-    limit = bracket.value * (1 - worst if bracket.maximises else 1 + worst)
     for share in (0.1, 1e-3, 1e-5, 1e-7):
         for point in islice(at_tariff(cut, share * earning), 2):
             if all_sent:  # then the repair makes up the last crumbs too
@@ -57,10 +55,23 @@ def save_energy(engine: Engine, at_tariff: Callable[[Grid, float], Iterator[Poin
                 return
 
 
+def _earning(cut: Grid, drawn: Array, matters: Mask) -> float:
+    """The least bits that a joule earns where they matter, or else what it usually earns."""
+    sending = (drawn > 0) & cut.sendable
+    if (sending & matters).any():
+        sending &= matters
+    # Just below the power, as the slope beyond a kink or the fastest mode may be zero.
+    power = np.maximum(drawn - cut.circuit, cut.efficient_power) * (1 - 1e-4)
+    slopes = np.minimum(cut.slope(power), cut.efficiency)[sending]
+    if not (slopes := slopes[slopes > 0]).size:
+        return 0.0
+    return float(slopes.min() if matters.any() else np.median(slopes))
+
+
 def _unhurried(plan: Plan, bracket: Bracket, limit: float) -> Schedule | None:
     """The plan with its last interval at the least power that finishes by ``limit``."""
     grid, last = plan.grid, len(plan.grid) - 1
-    end = min(limit * (1 - 1e-15), float(bracket.trimmed.end[last]))
+    end = min(limit - 4 * math.ulp(limit), float(bracket.trimmed.end[last]))
     if not end > grid.start[last]:
         return None
     rate = plan.waiting[last] / (end - grid.start[last])
@@ -82,4 +93,4 @@ def _swap(bracket: Bracket, schedule: Schedule | None, limit: float, extra: floa
         return False
     if schedule.energy_used(schedule.times[-1], bracket.grid.circuit) > run.used[-1] * (1 + extra):
         return False
-    return bracket.offer(schedule, abs(limit / value - 1))
+    return bracket.offer(schedule, abs(limit - value) / (value - bracket.origin))

@@ -1,0 +1,152 @@
+"""On a long grid, solve a horizon from its last intervals alone.
+
+A battery that runs empty or full forgets what came before, so a change of the horizon reaches only
+a short way back. Nothing here assumes that: the proof judges a spliced point like any other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from convexsched.methods.banded.attempts import solved_at_once
+from convexsched.methods.point import Point
+from convexsched.methods.repair import Plan
+from convexsched.model.grid import Grid
+from convexsched.model.numerics import Array
+from convexsched.proof.duality import Multipliers, surplus
+
+_WIDTHS = (128, 2048, 32768)  # intervals; a window is tried if it is a small part of the grid
+_SMALL_PART = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """The solution of a window that runs from interval ``first`` to the horizon."""
+
+    first: int
+    point: Point
+    multipliers: Multipliers  #: for the whole grid
+
+
+def resumed(cut: Grid, point: Point, plan: Plan, fixed: int, accuracy: float) -> Ending | None:
+    """The best ending that goes on from another horizon's point, if it is best for the whole grid.
+
+    ``plan`` is that point's, and the window opens no sooner than interval ``fixed``.
+    """
+    for first in _openings(cut, min(len(cut), len(plan.grid)), fixed):
+        window = _window(cut, first, plan.stored[first], plan.waiting[first])
+        if not window.total > 0 or (found := solved_at_once(window, "finish", accuracy)) is None:
+            return None
+        multipliers = _joined(point.multipliers, found.multipliers, first, soon=first == fixed)
+        if surplus(cut, multipliers) + found.unsent <= 10 * accuracy * cut.total:
+            return Ending(first, found, multipliers)
+    return None
+
+
+def unhindered(cut: Grid, accuracy: float) -> Ending | None:
+    """The best ending after a full battery and an empty queue, if it needs neither as it opens.
+
+    Where the node keeps up with its traffic, that is the optimum's own ending. It is a relaxation
+    in any case, so its multipliers bound the completion time.
+    """
+    if not cut.mains and cut.capacity >= cut.harvested[-1]:
+        return None
+    for first in _openings(cut, cut.last_packet, 0):
+        joules = np.inf if cut.mains else cut.opening(first)
+        window = _window(cut, first, joules, cut.packets[first])
+        if (found := solved_at_once(window, "finish", accuracy)) is None:
+            return None
+        price, worth = found.multipliers.price, found.multipliers.worth
+        free = cut.mains or price[0] * joules <= accuracy * cut.total
+        if free and worth[0] < 1e-6 < 0.5 < worth[-1]:
+            before = Multipliers(np.zeros(first), np.zeros(first))
+            return Ending(first, found, _joined(before, found.multipliers, first, soon=True))
+    return None
+
+
+def led_up_to(cut: Grid, ending: Ending, accuracy: float) -> Point | None:
+    """The least energy that empties the queue where bits begin to matter, and then the ending.
+
+    None if the node cannot keep up after all.
+    """
+    stop = int(np.argmax(ending.multipliers.worth > 1e-3))
+    lead = cut.part(0, stop)
+    due = np.zeros(stop) if lead.due is None else lead.due
+    lead = replace(lead, due=np.append(due[:-1], lead.total))
+    if cut.capacity > 0 and not cut.mains:
+        lead = replace(lead, reserve=_reserve(cut, ending, stop))
+    found = solved_at_once(lead, "energy", accuracy)
+    return None if found is None else spliced(cut, found, ending, stop)
+
+
+def spliced(cut: Grid, before: Point, ending: Ending, stop: int) -> Point:
+    """One point up to interval ``stop``, and the ending from there."""
+    after = ending.point
+
+    def joined(head: Array, tail: Array) -> Array:
+        return np.concatenate((head[:stop], tail[stop - ending.first :]))
+
+    drawn, burst = joined(before.drawn, after.drawn), joined(before.burst, after.burst)
+    point = Point(cut, drawn, burst, after.unsent, ending.multipliers)
+    if before.shares is not None and after.shares is not None:
+        return replace(point, shares=joined(before.shares, after.shares))
+    return point
+
+
+def _openings(cut: Grid, anchor: int, fixed: int) -> Iterator[int]:
+    """Where ever wider windows open, before interval ``anchor``."""
+    for width in _WIDTHS:
+        first = max(anchor - width, fixed)
+        if first < anchor and len(cut) - first <= _SMALL_PART * len(cut):
+            yield first
+        if first == fixed:
+            return
+
+
+def _window(cut: Grid, first: int, joules: float, waiting: float) -> Grid:
+    """The grid from interval ``first`` on, which opens with these joules and these bits waiting."""
+    grid = cut.part(first, len(cut))
+    packets = np.append(max(waiting, 0.0), grid.packets[1:])
+    arrived = np.cumsum(packets)
+    due = None
+    if grid.due is not None:  # in steps where the whole grid's are
+        due = np.clip(grid.due - (grid.arrived[0] - packets[0]), 0.0, arrived)
+    grid = replace(grid, packets=packets, arrived=arrived, due=due)
+    if grid.mains:
+        return grid
+    return replace(grid, harvest=np.append(max(joules, 0.0), grid.harvest[1:])).summed()
+
+
+def _joined(old: Multipliers, new: Multipliers, first: int, *, soon: bool) -> Multipliers:
+    """The old multipliers, and then the new, which begin at interval ``first``.
+
+    A window's first ones need not be unique. So unless it must be ``soon``, the change is made
+    where the two agree best.
+    """
+    skipped = 0
+    if not soon:
+        shared = (min(len(old) - first, len(new)) + 1) // 2
+        pairs = ((old.price, new.price), (old.worth, new.worth))
+        apart = sum(
+            np.abs(a[first : first + shared] - b[:shared]) / (b.max() or 1.0) for a, b in pairs
+        )
+        skipped = int(np.argmin(apart))
+    price = np.concatenate((old.price[: first + skipped], new.price[skipped:]))
+    return Multipliers(price, np.concatenate((old.worth[: first + skipped], new.worth[skipped:])))
+
+
+def _reserve(cut: Grid, ending: Ending, stop: int) -> Array:
+    """The least joules at each end before interval ``stop`` that serve the load and the ending."""
+    point = ending.point
+    spent = point.grid.spend(point.drawn) if point.spent is None else point.spent
+    taken = -cut.inflow
+    taken[stop:] += (spent * point.grid.length)[stop - ending.first :]
+    reserve = np.zeros(len(cut)) if cut.reserve is None else cut.reserve.copy()
+    for k in range(len(cut) - 1, 0, -1):
+        lacking = min(reserve[k] + taken[k], cut.capacity) - cut.harvest[k]
+        lacking /= 1.0 if cut.retained is None else max(cut.retained[k], 1e-300)
+        if k < stop and lacking <= reserve[k - 1]:
+            break
+        reserve[k - 1] = max(reserve[k - 1], min(lacking, cut.capacity))
+    return reserve[:stop]

@@ -47,10 +47,10 @@ class Program:
     ) -> None:
         self.grid, self.aim, length = grid, aim, grid.length
         typical, most = power_range(grid, frugal=aim == "energy" or tariff > 0)
-        self.joule = float(np.mean(typical * length))
-        self.bit = float(np.mean(grid.rate(typical) * length))
+        bit = float(np.mean(grid.rate(typical) * length))
         if grid.circuit or grid.mode_powers is not None:
-            self.bit = min(self.bit, float(np.mean(grid.efficiency * typical * length)))
+            bit = min(bit, float(np.mean(grid.efficiency * typical * length)))
+        self.joule, self.bit = max(float(np.mean(typical * length)), 1e-300), max(bit, 1e-300)
         self.elastic = aim == "energy" and tariff > 0
         self.tariff = (tariff or 1.0) if aim == "energy" else tariff * self.joule / self.bit
         # With a capacity of zero, as on mains power, the ceiling is the only limit on the energy.
@@ -194,7 +194,7 @@ class Program:
         # for all of the time would spoil the bound. So it is made to lose a little.
         shade = 1.0
         if grid.circuit or self.radio.choices:
-            earned = dot(worth, found.bits) / (self._size(found) * self.bit)
+            earned = dot(worth, found.bits) / max(self._size(found) * self.bit, 1e-300)
             shade += accuracy / 10 / max(earned, 1.0)
         if self.aim == "energy":
             multipliers = admissible(grid, price / tariff, worth / (tariff * shade))

@@ -42,7 +42,7 @@ class Curve:
         self.leeway = grid.efficient_power - grid.thrifty_power
         self.trades = trades and bool(self.leeway.any())
         base = grid.efficient_power if self.trades else grid.thrifty_power
-        usable = grid.sendable
+        self.usable = usable = grid.sendable
         knots, costs = [base, np.maximum(most, base)], [1.0]
         if grid.flow is not None and grid.lossy:
             knots.insert(1, np.clip(grid.flow - grid.circuit, base, knots[1]))
@@ -50,11 +50,15 @@ class Curve:
         self.pieces = len(costs)
         self.cost = np.array(costs)[:, None]
         self.derivatives = derivatives(grid.channel)
-        self.per_joule = grid.gains / self.length
-        self.received = grid.gains * np.array(knots[:-1])
+        # A power law is infinitely steep at zero, so a piece with no room is worked out as if it
+        # had some, and then sends nothing.
+        self.gain = np.where(usable, grid.gains, 1.0)
+        self.per_joule = self.gain / self.length
+        self.received = self.gain * np.array(knots[:-1])
         self.base_rate = grid.channel.rate(self.received) if self.received.any() else None
 
         upper = [*(np.diff(knots, axis=0) * (self.length * usable))]
+        self.seconds, self.per_watt = (x * (np.array(upper) > 0) for x in (self.length, self.gain))
         start = [typical * self.length / self.pieces] * self.pieces
         unit = [float(np.mean(typical * self.length))] * self.pieces
         if grid.circuit:
@@ -77,11 +81,10 @@ class Curve:
 
     def _at(self, power: Array) -> tuple[Array, ...]:
         """What a whole interval at a power draws, spends and sends; and its bits' derivatives."""
-        grid, length = self.grid, self.length
-        rate, slope, bend = self.derivatives(grid.gains * power)
-        drawn, gain = power + grid.circuit, grid.gains
-        spent = grid.spend(drawn)
-        return length * drawn, length * spent, length * rate, length * gain * slope, gain * bend
+        grid, length, gain = self.grid, self.length, self.gain
+        rate, slope, bend = self.derivatives(np.where(self.usable, gain * power, 1.0))
+        drawn, on = power + grid.circuit, length * self.usable
+        return length * drawn, length * grid.spend(drawn), on * rate, on * gain * slope, gain * bend
 
     def respond(self, unknowns: Array) -> Response:
         above, length = unknowns[: self.pieces], self.length
@@ -94,13 +97,13 @@ class Curve:
             # subtracting it would leave only rounding.
             series = more * slope * (1 + more * bend / 2)
             rate = np.where(more < 1e-5 * self.received, series, rate - self.base_rate)
-        if self.grid.gain is not None:
-            slope *= self.grid.gain
+        rate *= self.seconds
+        slope *= self.per_watt
         bend *= self.per_joule
         if self.pieces == 1:
-            drawn, spent, bits = above[0], above[0], rate[0] * length
+            drawn, spent, bits = above[0], above[0], rate[0]
         else:
-            drawn, spent, bits = above.sum(0), (self.cost * above).sum(0), rate.sum(0) * length
+            drawn, spent, bits = above.sum(0), (self.cost * above).sum(0), rate.sum(0)
         if not self.grid.circuit:
             return Response(drawn, spent, bits, np.ones((1, 1)), self.cost, slope, bend)
 

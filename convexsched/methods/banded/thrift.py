@@ -16,7 +16,7 @@ from convexsched.methods.point import Point
 from convexsched.methods.polish import NOISE, polished
 from convexsched.methods.repair import Plan
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Mask
+from convexsched.model.numerics import Array, Indices, Mask
 from convexsched.model.schedule import Schedule
 from convexsched.proof.goals import Bracket
 
@@ -44,15 +44,30 @@ def save_energy(engine: Engine, at_tariff: Callable[[Grid, float], Iterator[Poin
             if all_sent:  # then the repair makes up the last crumbs too
                 due = np.zeros(len(cut)) if cut.due is None else cut.due
                 point = replace(point, grid=replace(cut, due=np.append(due[:-1], cut.total)))
-            if _swap(bracket, engine.schedule(plan := point.plan()), limit, rtol):
-                for noise in NOISE:
-                    clean = polished(point, plan.drawn, noise, quick=True)
-                    if _swap(bracket, engine.schedule(*clean), limit, rtol / 100):
-                        plan = clean[0]
-                        break
-                if not bracket.maximises:  # a last burst may empty the battery to gain an instant
-                    _swap(bracket, _unhurried(plan, bracket, limit), limit, -1e-3)
+            if _adopt(engine, point, limit):
                 return
+        needed = limit if bracket.maximises else cut.total * (1 - rtol / 100)
+        if engine.last is not None and cut.total - engine.last.unsent >= needed:
+            return  # the tariff was low enough, so a lower one would find the same
+
+
+def _adopt(engine: Engine, point: Point, limit: float) -> bool:
+    """Swap in a point's schedule, as clean as it can be made, if it draws no more."""
+    bracket, rtol = engine.bracket, engine.job.rtol
+    plan, adopted = point.plan(), False
+    writers: list[tuple[Callable[[Plan, Indices | None], Schedule | None], float]]
+    writers = [(engine.schedule, rtol)]
+    if not bracket.maximises:  # a last burst may empty the battery to gain an instant
+        writers.append((lambda plan, _: _unhurried(plan, bracket, limit), -1e-3))
+    for write, extra in writers:
+        if _swap(bracket, write(plan, None), limit, extra):
+            adopted = True
+            for noise in NOISE:
+                clean = polished(point, plan.drawn, noise, quick=True)
+                if _swap(bracket, write(*clean), limit, rtol / 100):
+                    plan = clean[0]
+                    break
+    return adopted
 
 
 def _earning(cut: Grid, drawn: Array, matters: Mask) -> float:

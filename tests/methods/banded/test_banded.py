@@ -94,7 +94,7 @@ def test_a_queue_that_never_empties_does_not_stall_a_long_trace():
 
 def test_it_reports_its_search_and_never_loads_cvxpy():
     seen = []
-    result = cs.solve(FADING, progress=seen.append)
+    result = cs.solve(constrained(FADING, cs.MaxDelay(99)), progress=seen.append)
     assert (result.method, result.solver) == ("banded", None)
     assert tuple(seen) == result.history != ()
     code = "import sys, convexsched as cs; cs.solve(cs.load_problem('paper-fig10'), 'banded')"

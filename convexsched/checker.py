@@ -11,6 +11,7 @@ what only larger networks need is set apart, after the bound.
 """
 
 import decimal
+import functools
 import json
 import math
 import sys
@@ -48,6 +49,7 @@ def outward(x: Decimal, side: Context) -> Decimal:
     return side.next_plus(x) if side is UP else side.next_minus(x)
 
 
+@functools.lru_cache(1024)  # a power often lasts for many intervals
 def ln(x: Decimal, side: Context) -> Decimal:
     return ZERO if x == 1 else outward(side.ln(x), side)
 
@@ -156,6 +158,9 @@ class Node:
     price: Steps  # λ: the proof's multiplier for a joule
     peak_price: Steps  # μ: the same for a watt under a peak that links share
 
+    def harvest(self, start: Decimal, end: Decimal) -> Decimal:
+        return self.lumps.get(start, ZERO) + product(end - start, self.flow.at(start))
+
     def net_flow(self, time: Decimal) -> Decimal:
         """h: the flow less the load."""
         return self.flow.at(time) - self.load.at(time)
@@ -210,6 +215,13 @@ class Problem(NamedTuple):
     horizon: Decimal  # T: the radios are silent from then on, but a load goes on
     finishes: bool  # whether every bit is due at T
 
+    def sources(self, node: Node) -> list[Node]:
+        """The node, and all whose energy can reach it."""
+        found = [node]
+        for taker in found:
+            found += {x.giver for x in self.transfers if x.taker is taker} - set(found)
+        return found
+
     def epochs(self, curves: list[Steps]) -> list[Decimal]:
         """Every time at which the problem or these change, up to T or the end of the last load."""
         times = {ZERO, self.horizon}.union(*(curve.times for curve in curves))
@@ -224,6 +236,17 @@ class Problem(NamedTuple):
 # ---- The value: a schedule is replayed -----------------------------------------------------------
 
 
+@dataclass
+class Battery:
+    """A node's joules: those that it holds, and sums from time zero."""
+
+    level: Decimal = ZERO
+    harvested: Decimal = ZERO
+    overdrawn: Decimal = ZERO
+    owed: Decimal = ZERO  # to the load, and to the nodes that it gives to
+    unserved: Decimal = ZERO  # what it could not have paid of that, even asleep
+
+
 class Replay:
     """A schedule's run through the batteries and the queues.
 
@@ -236,13 +259,13 @@ class Replay:
         self.breach = ZERO  # the largest, relatively
         self.energy = ZERO  # drawn by the radios, or lost in transfers
         self.sent = dict.fromkeys(problem.links, ZERO)  # S
-        self.level = dict.fromkeys(problem.nodes, ZERO)
-        self.income, self.overdrawn = dict(self.level), dict(self.level)
-        self.owed, self.unserved = dict(self.level), dict(self.level)  # to a load, and to takers
+        self.batteries = {node: Battery() for node in problem.nodes}
 
         epochs = problem.epochs([link.power for link in problem.links])  # the rest has these times
         for start, end in pairwise(epochs):
             self.meet_deadlines(start)
+            for node, battery in self.batteries.items():
+                battery.harvested += node.harvest(start, end)
             paid = {node: self.run_battery(node, start, end) for node in problem.nodes}
             keep_rate_region(self, start)
             for link in problem.links:
@@ -266,19 +289,22 @@ class Replay:
         given, taken = transferred(self.problem, node, start)
         self.energy += length * (drawn + given - taken)
 
-        net, opening = node.net_flow(start) + taken - given, node.opening(start, self.level[node])
+        battery, net = self.batteries[node], node.net_flow(start) + taken - given
+        opening = node.opening(start, battery.level)
         asleep = opening + length * node.charging(net)
         closing = opening + length * node.charging(net - drawn)  # y
-        self.level[node] = DOWN.plus(min(max(closing, ZERO), node.capacity))
-        self.income[node] += node.lumps.get(start, ZERO) + length * (node.flow.at(start) + taken)
-        self.overdrawn[node] += max(-closing, ZERO)
-        self.owed[node] += length * (node.load.at(start) + given)
-        self.unserved[node] += max(-asleep, ZERO)
+        battery.level = DOWN.plus(min(max(closing, ZERO), node.capacity))
+        battery.overdrawn += max(-closing, ZERO)
+        battery.owed += length * (node.load.at(start) + given)
+        battery.unserved += max(-asleep, ZERO)
 
         at_once = max([ZERO, *powers]) if self.problem.sharing == "time" else total(powers)
         self.keep(at_once - node.peak, node.peak, start, node.name, "is {} W over its peak")
-        self.keep(self.unserved[node], self.owed[node], end, node.name, "leaves {} J unserved")
-        self.keep(self.overdrawn[node], self.income[node], end, node.name, "overdraws by {} J")
+        # Joules that go round between nodes must not count as more than there are.
+        income = total(self.batteries[source].harvested for source in self.problem.sources(node))
+        owed = min(battery.owed, income)
+        self.keep(battery.unserved, owed, end, node.name, "leaves {} J unserved")
+        self.keep(battery.overdrawn, income, end, node.name, "overdraws by {} J")
         if closing >= 0:
             return ONE
         return DOWN.divide(asleep, asleep - closing) if asleep > 0 else ZERO
@@ -309,15 +335,15 @@ class Interval(NamedTuple):
 
     start: Decimal
     length: Decimal  # l
-    fullest: Decimal  # M: the most that the battery holds just before
-    reserve: Decimal  # R: the least, if the load is to be served
+    fullest: Decimal  # M_{k-1}: the most that the battery holds just before
+    reserve: Decimal  # R_{k-1}: the least, if the load is to be served
     ceiling: Decimal  # the most that can be radiated
 
 
 def intervals(problem: Problem, node: Node, epochs: list[Decimal]) -> Iterator[Interval]:
     """No battery is fuller than under silence, and none serves the load from less."""
-    if any(transfer.taker is node for transfer in problem.transfers):
-        yield from taker_intervals(problem, node, epochs)
+    if len(sources := problem.sources(node)) > 1:
+        yield from taker_intervals(node, sources, epochs)
         return
     reserves = [ZERO]
     for end, start in pairwise(reversed(epochs)):
@@ -349,7 +375,7 @@ def supply(problem: Problem, tariff: int) -> Decimal:
 
 
 def battery_terms(node: Node, interval: Interval) -> Decimal:
-    """λ E, and what a change of price makes of the joules that are carried into the interval."""
+    """λ_k E_k + carry_k. The grid goes on past T, so -λ_n R_n is a carry too."""
     time, kept = interval.start, node.leaks.get(interval.start, ONE)
     lump = min(node.lumps.get(time, ZERO), node.capacity)
     rise = kept * node.price.at(time) - node.price.before(time)
@@ -476,13 +502,12 @@ def keep_rate_region(run: Replay, time: Decimal) -> None:
         run.keep(rates[link] - most, most, time, link.name, "is {} bit/s too fast for the channel")
 
 
-def taker_intervals(problem: Problem, node: Node, epochs: list[Decimal]) -> Iterator[Interval]:
-    """A node that takes energy can hold no more than every node has harvested."""
+def taker_intervals(node: Node, sources: list[Node], epochs: list[Decimal]) -> Iterator[Interval]:
+    """A node that takes energy can hold no more than its sources have harvested."""
     harvested = ZERO
     for start, end in pairwise(epochs):
         fullest = min(harvested, node.capacity)
-        for other in problem.nodes:
-            harvested += other.lumps.get(start, ZERO) + product(end - start, other.flow.at(start))
+        harvested += total(source.harvest(start, end) for source in sources)
         yield Interval(start, end - start, fullest, ZERO, node.peak if harvested else ZERO)
 
 
@@ -681,8 +706,8 @@ def read(given: Any, shape: Any, where: str, times: Any = None) -> Any:
         require(isinstance(given, list), f"{where} must be a list")
         return [read(item, shape[0], f"{where}[{i}]", times) for i, item in enumerate(given)]
     if isinstance(shape, set):
-        words = sorted(map(json.dumps, shape))
-        require(json.dumps(given) in words, f"{where} must be {' or '.join(words)}")
+        known = any(given == word and type(given) is type(word) for word in shape)
+        require(known, f"{where} must be {' or '.join(sorted(map(json.dumps, shape)))}")
         return given
     if shape == NAME:
         require(isinstance(given, str), f"{where} must be a name")
@@ -752,30 +777,27 @@ def problem_of(file: Table, horizon: Decimal, **size: Decimal) -> Problem:
     nodes = {name: node_of(name, part, size, curves) for name, part in given["nodes"].items()}
     links: dict[str, Link] = {}
     for name, part in [*given["links"].items()] * len(given["links"]):  # a relay awaits its feeder
-        feeder = part["data"] if isinstance(part.get("data"), str) else None
-        if name not in links and (feeder is None or feeder in links):
-            node = named(nodes, part["node"])
-            links[name] = link_of(name, part, size, curves, horizon, node, links.get(feeder))
+        relays = isinstance(part.get("data"), str)
+        if name not in links and (not relays or part["data"] in links):
+            node, feeder = named(nodes, part["node"]), links[part["data"]] if relays else None
+            links[name] = link_of(name, part, size, curves, horizon, node, feeder)
     require(len(links) == len(given["links"]) > 0, "every chain of links needs a first hop")
     hops = list(links.values())
-    relays = {link.feeder: link for link in hops if link.feeder}
-    require(len(relays) == sum(bool(link.feeder) for link in hops), "a link feeds two others")
+    by_feeder = {link.feeder: link for link in hops if link.feeder}
+    require(len(by_feeder) == sum(bool(link.feeder) for link in hops), "a link feeds two others")
     sharing, finishes = given["sharing"], file["goal"] != "throughput"
     require(not finishes or all(link.bits < INFINITY for link in hops), "a backlog never ends")
     if sharing in ("broadcast", "multiple-access"):
         require(len({link.channel.bandwidth for link in hops}) == 1, "the bandwidths differ")
     if sharing == "broadcast":
         require(len({link.node for link in hops}) == 1, "a broadcast comes from one node")
-    listed = given.get("transfers", [])
-    watts = schedule.get("transfers", [NEVER] * len(listed))
-    require(len(watts) == len(listed), "schedule.transfers must have a list for each transfer")
-    transfers = [
-        Transfer(
-            named(nodes, x["giver"]), named(nodes, x["taker"]), x["efficiency"], w.until(horizon)
-        )
-        for x, w in zip(listed, watts)
-    ]
-    return Problem([*nodes.values()], hops, relays, transfers, sharing, horizon, finishes)
+    listed, transfers = given.get("transfers", []), []
+    plans = schedule.get("transfers", [NEVER] * len(listed))
+    require(len(plans) == len(listed), "schedule.transfers must have a list for each transfer")
+    for part, watts in zip(listed, plans):
+        giver, taker = named(nodes, part["giver"]), named(nodes, part["taker"])
+        transfers.append(Transfer(giver, taker, part["efficiency"], watts))
+    return Problem([*nodes.values()], hops, by_feeder, transfers, sharing, horizon, finishes)
 
 
 def named(nodes: dict[str, Node], name: str) -> Node:

@@ -1,5 +1,7 @@
 """Small seeded problems of every kind, many of them degenerate or infeasible, and their proofs."""
 
+import json
+
 import numpy as np
 
 import convexsched as cs
@@ -61,3 +63,18 @@ def document(problem, goal="time", deadline=None, method="auto"):
         return proof_document(optimise(problem, goal, deadline, method))
     except cs.InfeasibleError as error:
         return proof_document(error)
+
+
+def edited(document, changes):
+    """A copy with new values at these dotted paths. An ellipsis removes the key."""
+    document = json.loads(json.dumps(document))
+    for path, value in changes.items():
+        *tables, key = path.split(".")
+        table = document
+        for name in tables:
+            table = table[name]
+        if value is ...:
+            del table[key]
+        else:
+            table[key] = json.loads(json.dumps(value))
+    return document

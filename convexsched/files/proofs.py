@@ -107,10 +107,11 @@ def _infeasible(error: InfeasibleError) -> Table:
 
 
 def _sized(size: Size) -> Table:
-    head = _head(size.given, "size", size.deadline) | {"size": size.key}
+    head = _head(size.given, "size", size.deadline)
     head["problem"].get("constraints", {}).pop(size.key, None)
     multipliers = _NO_MULTIPLIERS if size.refutation is None else _refuting(size.refutation)
-    return head | _claims(size.value, size.lower_bound, size.schedule, multipliers)
+    claims = _claims(size.value, size.lower_bound, size.schedule, multipliers)
+    return head | {"size": size.key} | claims
 
 
 def _head(problem: Problem | Network, goal: str, deadline: float | None) -> Table:

@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from convexsched.errors import NumericalError
+from convexsched.methods.bursts import coarse_clock
 from convexsched.methods.horizons import Outlook
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.point import Aim, Point
@@ -214,6 +215,9 @@ class Engine(BaseEngine[Grid, Point]):
                 rule_out_forever(bracket.problem, grid, point.multipliers)
                 if point.unsent < -1e-7 * cut.total:  # some horizon will do
                     return
+
+    def failure(self, remark: str = "") -> NumericalError:
+        return super().failure(coarse_clock(self.bracket) + remark)
 
     def solver_error(self) -> float | None:
         """The last horizon is not the completion time, so there the solver's bits are set against

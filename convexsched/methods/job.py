@@ -34,7 +34,7 @@ class Job:
             cause = f"The last schedule failed on {bracket.violations[0]}. {cause}"
         elif self.solver not in (None, "CLARABEL") and self.rtol >= 1e-9:
             cause += ". Solver 'CLARABEL' is mostly more accurate"
-        if bracket.run is not None and 0 < bracket.gap <= 0.1:
+        if bracket.run is not None and 0 < bracket.gap <= 0.1 and "rtol" not in cause:
             cause += f". An rtol of {10.0 ** math.ceil(math.log10(bracket.gap)):g} covers that gap"
         return NumericalError(
             f"the {bracket.noun} was not certified to rtol {self.rtol:g} by {self.method!r}: it "

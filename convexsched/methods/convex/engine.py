@@ -177,7 +177,7 @@ class RuledEngine(ConvexEngine):
     def _offer(self, found: RuledPoint, noise: float = 0.0, within: float = 0.0) -> bool:
         """Whether an answer gives a schedule that passes the check and is the best so far."""
         self.evidence.finder = partial(find_values, solver=self.solver.name, hint=found.values)
-        for schedule in schedules(found, self.evidence, noise):
+        for schedule in schedules(found.means, found.shares, self.bracket, noise):
             with suppress(NumericalError):  # it could not be checked, so it does not count
                 if self.bracket.offer(schedule, within):
                     self._best = found

@@ -44,7 +44,7 @@ class RuledPoint(Point):
 class Formulation:
     """The program on a cut grid.
 
-    With ``rules`` it is *exact*: it tells the bits sent from those that the power could carry,
+    With ``rules`` it is ``exact``: it tells the bits sent from those that the power could carry,
     leaves the power of a burst open, and wastes energy only where the battery can overflow. A rule
     may turn on any of these. The aims "energy" and "elastic" then leave ``unsent`` bits, or any
     number if that is None.
@@ -58,8 +58,10 @@ class Formulation:
         guide: Point | None = None,
         rules: Rules | None = None,
         unsent: float | None = 0.0,
+        exact: bool = False,
     ) -> None:
-        self.grid, self.aim, self.weight, self.exact = grid, aim, attempt.weight, rules is not None
+        self.grid, self.aim, self.weight = grid, aim, attempt.weight
+        self.exact = exact or rules is not None
         self.scale = scale = Scale(grid, aim, guide, self.exact)
         self.joule = attempt.stretch * scale.second * scale.watt
         self.bit = attempt.stretch * scale.second * scale.bit_rate
@@ -158,6 +160,18 @@ class Formulation:
         stored, waiting = scale.mean(stored) / 2 + self.joule, scale.mean(waiting) / 2 + self.bit
         return np.array([power or scale.watt, scale.bit_rate, duty or 1.0, stored, waiting])
 
+    def means(self) -> Means | None:
+        """The quantities' present values, if they have any."""
+        values = [x.value for x in self.quantities]
+        if any(x is None for x in values):
+            return None
+        return Means(self.grid, np.clip([numbers(x) for x in values], 0.0, box(self.grid)[1]))
+
+    def mode_shares(self) -> Array | None:
+        if self.shares is None:
+            return None
+        return np.maximum(numbers(self.shares.value), 0.0).reshape(len(self.grid), -1)
+
     def point(self) -> Point | None:
         """What the solver left in the variables, if it left numbers."""
         grid, factor = self.grid, self.unit / self.weight
@@ -180,13 +194,13 @@ class Formulation:
             burst = np.clip(burst, 1e-9 * self.scale.watt, grid.ceiling)
         if grid.lossy and self.aim != "energy":
             spent = np.maximum(grid.kept * drawn, drawn - grid.spared * np.minimum(duty, 1.0))
-        shares = None if self.shares is None else numbers(self.shares.value).reshape(len(grid), -1)
-        point = Point(grid, drawn, burst, unsent, admissible(grid, price, worth), spent, shares)
+        multipliers = admissible(grid, price, worth)
+        point = Point(grid, drawn, burst, unsent, multipliers, spent, self.mode_shares())
         return point if self.rows is None else self._with_rules(point, self.rows, price, worth)
 
     def _with_rules(self, point: Point, rows: ConeRows, price: Array, worth: Array) -> RuledPoint:
-        grid, factor, values = self.grid, self.unit / self.weight, rows.point()
-        means = Means(grid, np.clip(values[: 5 * len(grid)].reshape(5, -1), 0.0, box(grid)[1]))
+        grid, factor, means = self.grid, self.unit / self.weight, self.means()
+        assert means is not None
         cuts = [
             Cut(
                 float(grid.end[-1]),
@@ -203,7 +217,7 @@ class Formulation:
             **vars(point),
             means=means,
             view=rows.view,
-            values=values,
+            values=rows.point(),
             optimum=self.unit * float(numbers(self.objective.value)[0]),
             cuts=cuts,
             harvest_prices=price if self.battery is None else factor * self.battery.marginal(),

@@ -70,6 +70,15 @@ class ConeRows:
             entries = cp.reshape(entries, group.rows.shape, order="C")
             self.constraints.append(group.constrain(entries, room))
 
+    def ties(self) -> list[Any]:
+        """Constraints that give the users' own variables the values that the rows have for them."""
+        form = self.view.form
+        if not form.own:
+            return []
+        own, readout = [cp.vec(x, order="F") for x in form.own], form.readout * self.view.sizes
+        sizes = np.where((sizes := abs(readout).sum(axis=1)) > 0, sizes, 1.0)
+        return [(cp.hstack(own) - readout @ self.variables) / sizes == 0]
+
     def point(self) -> Array:
         return numbers(self.variables.value) * self.view.sizes
 

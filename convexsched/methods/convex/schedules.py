@@ -6,30 +6,34 @@ No repair knows a custom constraint. So several are proposed, and the check deci
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from convexsched.methods.convex.formulation import RuledPoint
 from convexsched.methods.duty import Switching
 from convexsched.methods.repair import Plan
 from convexsched.model.grid import Grid
+from convexsched.model.modes import Modes
 from convexsched.model.numerics import Array, from_zero
 from convexsched.model.schedule import Schedule, merged, until
 from convexsched.proof.custom.building import DUTY, POWER, RATE
 from convexsched.proof.custom.check import Means
-from convexsched.proof.custom.evidence import Evidence
 from convexsched.proof.feasibility import OWN_TOLERANCE
+from convexsched.proof.goals import Bracket
 
 _FAINT = 2e-8  #: this share of the mean power is no more than a solver's way of writing zero
 _FEEBLE = 1e-30  #: a gain at which nothing is sent
 
 
-def schedules(point: RuledPoint, evidence: Evidence, noise: float = 0.0) -> Iterator[Schedule]:
+def schedules(
+    means: Means, shares: Array | None, bracket: Bracket, noise: float = 0.0
+) -> Iterator[Schedule]:
     """The answer at its own rates, at its own powers, and at both by padding.
 
-    Powers within the share ``noise`` of each other are made equal.
+    ``shares`` are those of any modes. Powers that differ by less than ``noise`` are made equal.
     """
-    grid, (power, rate, duty) = point.grid, point.means.values[[POWER, RATE, DUTY]]
+    grid, (power, rate, duty) = means.grid, means.values[[POWER, RATE, DUTY]]
+    timed = bracket.deadline == math.inf
     faint, drawn = max(_FAINT, noise / 100), power + grid.circuit * duty
     duty = np.where(duty > 1 - faint, 1.0, duty)
     # A very short burst must last a whole number of the clock's ticks, or it loses its energy.
@@ -37,30 +41,33 @@ def schedules(point: RuledPoint, evidence: Evidence, noise: float = 0.0) -> Iter
     duty = np.where(duty < 1e-3, (np.ceil(np.maximum(duty, 1e-9) / tick) - 1e-3) * tick, duty)
     duty *= drawn > faint * np.average(drawn, weights=grid.length)
     with np.errstate(all="ignore"):
-        if point.shares is None:
+        if shares is None:
             radiated = np.where(duty > 0, np.minimum(power / duty, grid.ceiling), 0.0)
             needed = np.where(duty > 0, np.minimum(grid.power(rate / duty), radiated), 0.0)
             carried = duty * grid.rate(radiated)
         else:
-            radiated = point.shares * (point.shares > faint * point.shares.sum(axis=1)[:, None])
-            radiated, carried = radiated * (duty > 0)[:, None], point.rates
+            radiated = shares * (shares > faint * shares.sum(axis=1)[:, None])
+            radiated, carried = (
+                radiated * (duty > 0)[:, None],
+                shares @ cast(Modes, grid.channel).rates,
+            )
             needed = radiated * np.fmin(rate / carried, 1.0)[:, None]
     choices = [(needed, np.zeros(len(grid)))]
     if (radiated - needed).max() > 1e-9 * radiated.max():
         choices += [(radiated, np.zeros(len(grid))), (radiated, np.maximum(carried - rate, 0.0))]
-    if noise and point.shares is None:
+    if noise and shares is None:
         choices = [(_pooled(levels, grid.length * duty, noise), idle) for levels, idle in choices]
 
-    if evidence.timed and (stop := _last_bit(point.means)) is not None:
-        cut = _all_due(evidence.grid_to(stop))
+    if timed and (stop := _last_bit(means)) is not None:
+        cut = _all_due(bracket.grid.cut(stop))
         for levels, idle in choices:
             # Rather than lower the last power to fit the bits, end when they have left.
             schedule = _repaired(cut, levels, duty, idle[: len(cut)] * cut.length, cut.total)
-            finish = evidence.bracket.score(evidence.bracket.replay(schedule), OWN_TOLERANCE)[0]
+            finish = bracket.score(bracket.replay(schedule), OWN_TOLERANCE)[0]
             yield until(schedule, min(math.nextafter(finish, math.inf), stop))
     for levels, idle in choices:
-        cut = _all_due(grid) if evidence.timed else grid
-        yield _repaired(cut, levels, duty, idle * grid.length, 0.0 if evidence.timed else None)
+        cut = _all_due(grid) if timed else grid
+        yield _repaired(cut, levels, duty, idle * grid.length, 0.0 if timed else None)
 
 
 def _last_bit(means: Means) -> float | None:

@@ -44,6 +44,7 @@ from convexsched.plots import (
 )
 from convexsched.proof.certificate import Certificate
 from convexsched.tasks.compare import Comparison, compare
+from convexsched.tasks.program import convex_program
 from convexsched.tasks.results import LeastEnergy, Result, Throughput
 from convexsched.tasks.sizing.api import sizing_curve, smallest
 from convexsched.tasks.sizing.results import Size, SizingCurve
@@ -91,6 +92,7 @@ __all__ = [
     "Tunnels",
     "UnsupportedError",
     "compare",
+    "convex_program",
     "load_problem",
     "max_throughput",
     "min_energy",

@@ -61,7 +61,7 @@ def coarse_clock(bracket: Bracket) -> str:
         return ""
     return (
         f"Its bursts last about {np.median(seconds / ticks):,.0f} ticks of the clock, which steps "
-        f"by {si(ticks[-1], 's', 2)} at {si(ends[-1], 's', 4)}, so a better schedule may not be "
+        f"by {si(ticks[-1], 's', 3)} at {si(ends[-1], 's', 4)}, so a better schedule may not be "
         f"writable. Start the clock nearer zero, or use an rtol of {1.1 * gap:.2g} or more. "
     )
 

@@ -14,6 +14,7 @@ from convexsched.tasks.arguments import explaining_slips
 MOST_WORKERS = 1024
 
 
+@explaining_slips
 def run_suite(
     suite: FilePath | Mapping[str, Any],
     out: FilePath,

@@ -15,7 +15,7 @@ from convexsched.bench.markup import csv_lines, one_line, plain_text
 from convexsched.errors import InvalidProblemError
 from convexsched.files.content import decode, read_bytes
 from convexsched.files.documents import located
-from convexsched.methods.table import METHODS
+from convexsched.methods.table import NAMES
 from convexsched.model.limits import LIMITS
 from convexsched.model.validation import choice
 from convexsched.online.simulation import ratio
@@ -26,7 +26,7 @@ NAME_LENGTH = 12  #: of a suite's digest, which ends each line and so shows that
 MOST_BYTES = 10**9
 
 #: The package's methods. All claim the optimum, so tables of values pool them.
-OURS = (*METHODS, "auto")
+OURS = (*NAMES, "auto")
 
 #: What a suite can vary besides parameters of the user's own, and the quantity of each.
 PARAMETERS = {

@@ -10,6 +10,7 @@ from convexsched.model.drains import Load
 from convexsched.model.validation import positive
 from convexsched.online.now import Now, require_now
 from convexsched.online.slots import margin, slot_end
+from convexsched.online.standstill import bits_per_joule
 
 _MOST_LUMPS = 2000  # beyond so many equal lumps, a flow is as good and far quicker to plan on
 _MOST_REPEATED = 100_000  # events
@@ -18,7 +19,9 @@ _MOST_REPEATED = 100_000  # events
 class MeanSoFar:
     """The mean harvest so far, for ever: as a lump in each slot if it came in lumps, or as a flow.
 
-    It learns from its calls, and starts afresh when a new run begins.
+    It learns from its calls, and starts afresh when a new run begins. Under the goal of time it
+    counts on nothing once the battery alone can send the queue, since a harvest that then failed
+    to come would leave bits unsent for good.
     """
 
     def __init__(self) -> None:
@@ -33,6 +36,11 @@ class MeanSoFar:
 
     def __call__(self, now: Now) -> Arrivals | Flow:
         self._learn(now)
+        if now.goal == "time" and not now.flow and now.battery * bits_per_joule(now) > now.queue:
+            return Arrivals([], [])
+        return self._predict(now)
+
+    def _predict(self, now: Now) -> Arrivals | Flow:
         mean, slot = self._mean(now), now.slot
         end = _horizon(now, mean)
         if self._lumps and slot and (end - now.time) / slot < _MOST_LUMPS:
@@ -84,12 +92,10 @@ class Yesterday(MeanSoFar):
             self._times.append(now.time)
             self._values.append(now.harvest or now.flow)
 
-    def __call__(self, now: Now) -> Arrivals | Flow:
-        require_now(now)
+    def _predict(self, now: Now) -> Arrivals | Flow:
         period, close = self.period, margin(now.time, self.period)
         if now.time - now.start < period - close:
-            return super().__call__(now)
-        self._learn(now)
+            return super()._predict(now)
         first = bisect.bisect_right(self._times, now.time - period + close)
         ahead, values = np.array(self._times[first:]) + (period - now.time), self._values[first:]
         seconds = _horizon(now, self._mean(now)) - now.time

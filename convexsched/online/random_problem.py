@@ -9,10 +9,11 @@ import numpy as np
 from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import Channel, Fading, RateFunction, unfaded
+from convexsched.model.custom import Custom
 from convexsched.model.limits import BatteryCapacity, PeakPower
-from convexsched.model.modes import modes_of
+from convexsched.model.modes import Modes
 from convexsched.model.numerics import Array
-from convexsched.model.problem import Constraint, Problem, customs, limit, limits, require_problem
+from convexsched.model.problem import Constraint, Limit, Problem, limit, require_problem
 from convexsched.model.schedule import integral
 from convexsched.model.validation import positive, settle, whole
 from convexsched.online.chains import Chain
@@ -71,10 +72,11 @@ class RandomProblem:
                 "and the gains as gain=Chain(...)"
             )
         slot = positive(slot, "slot")
-        # A problem of this scale checks the channel and the limits. It has room for any of them.
+        if isinstance(constraints, Iterable):
+            _require_supported(channel, constraints := tuple(constraints))
+        # A problem of the same scale checks the rest.
         most = Flow([0.0, slot], [harvest.values.max() / slot])
-        node = Problem(most, Arrivals([0.0], [0.0]), channel, constraints)
-        _require_supported(node)
+        node = Problem(most, None, channel, constraints)
         settle(
             self,
             harvest=harvest,
@@ -130,10 +132,14 @@ def require_model(model: object) -> None:
         raise InvalidProblemError(f"expected a RandomProblem, not {type(model).__name__}{hint}")
 
 
-def _require_supported(node: Problem) -> None:
-    names = [item.key for item in limits(node) if not isinstance(item, BatteryCapacity | PeakPower)]
-    names += [f"the custom constraint {item.name!r}" for item in customs(node)]
-    names += ["Modes"] * bool(modes_of(node.channel))
+def _require_supported(channel: object, constraints: tuple[object, ...]) -> None:
+    names = ["Modes"] * isinstance(channel, Modes)
+    for item in constraints:
+        if isinstance(item, Custom):
+            names.append(f"the custom constraint {item.name!r}")
+        elif isinstance(item, Limit) and not isinstance(item, BatteryCapacity | PeakPower):
+            if item.declared and not np.array_equal(item.value, item.absent):
+                names.append(item.key)
     if names:
         raise UnsupportedError(
             f"a RandomProblem cannot take {' or '.join(names)}; "

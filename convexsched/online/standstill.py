@@ -89,7 +89,7 @@ def _fastest(now: Now, battery: float, queue: float) -> float:
     """The most power at which the battery outlasts the queue; zero, to wait, if there is none."""
     if battery == math.inf:
         return now.peak_power
-    efficiency = _efficiency(now)
+    efficiency = bits_per_joule(now)
     if now.flow or battery * efficiency > queue:
 
         def runs_out(power: float) -> bool:
@@ -102,7 +102,7 @@ def _fastest(now: Now, battery: float, queue: float) -> float:
     return 0.0
 
 
-def _efficiency(now: Now) -> float:
+def bits_per_joule(now: Now) -> float:
     """The most bits that a joule can carry."""
     if now.circuit_power:
         return now.rate(now.efficient_power) / (now.efficient_power + now.circuit_power)

@@ -7,8 +7,17 @@ import pytest
 
 import convexsched as cs
 from convexsched.bench import report_rows, run_suite
-from convexsched.bench.generators import exponential
-from convexsched.online import Greedy, Replan, simulate
+from convexsched.bench.generators import bernoulli, exponential
+from convexsched.model.limits import with_limits
+from convexsched.online import (
+    Chain,
+    Greedy,
+    MeanSoFar,
+    RandomProblem,
+    Replan,
+    optimal_policy,
+    simulate,
+)
 
 MINE = """
 import numpy as np
@@ -20,6 +29,13 @@ def steps(size, seed, *, tilt):
 
 def unseeded(size, seed):
     return cs.Problem(cs.Arrivals([0], [np.random.default_rng().random()]), None, cs.AWGN(1, 1))
+
+def late(size, seed, shift):
+    energy = cs.Arrivals([shift, shift + 2.3], [3.1, 9])
+    return cs.Problem(energy, cs.Arrivals([shift], [4.4]), cs.AWGN(1, 1))
+
+def slow(problem):
+    return cs.simulate(problem, lambda now: 1).schedule
 
 calls = []
 
@@ -116,3 +132,47 @@ def test_a_figure_with_policies_has_one_optimum():
     }
     run_suite(suite, "out", progress=False)
     assert len(list(Path("out/figures").glob("throughput-by-snr-*.png"))) == 2
+
+
+def test_the_best_causal_policy_is_made_for_the_generators_law():
+    suite = {
+        "goal": "throughput",
+        "policies": ["optimal", "forecast"],
+        "vary": {"battery_capacity": "3 mJ", "forecast_window": "3 s", "chain_levels": 3},
+        "problems": [{"generator": name, "sizes": 6} for name in ("bernoulli", "exponential")],
+    }
+    done = run_suite(suite, "out", progress=False)
+    drawn = with_limits(bernoulli(6, 0, load=None), {"battery_capacity": 3e-3})
+    law = RandomProblem(Chain([0, 2e-3], [0.5, 0.5]), drawn.channel, drawn.constraints)
+    policies = (optimal_policy(law, 6), Replan(MeanSoFar(), 3))
+    values = [simulate(drawn, policy, deadline=6, slot=1).value for policy in policies]
+    assert done.rows["value"][:2].tolist() == pytest.approx(values, rel=1e-12)
+    assert "each continuous one cut into 3 levels" in str(done)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"goal": "time"}, "needs the goal 'throughput'"),
+        ({"vary": {"circuit_power": 1e-4}}, "cannot take circuit_power"),
+        ({"problems": {"file": "paper-fig9", "deadline": 9, "slot": 1}}, "would tell its future"),
+    ],
+)
+def test_the_best_causal_policy_refuses_what_it_is_not_best_for(change, message):
+    entry = {"generator": "periodic", "sizes": 4}
+    with pytest.raises(cs.InvalidProblemError, match=message):
+        run_suite({"goal": "throughput", "policies": "optimal", "problems": entry, **change}, "out")
+
+
+def test_a_unix_clock_changes_no_verdict_error_or_ratio():
+    suite = {
+        "methods": ["sweep", "own:slow"],
+        "policies": "replan",
+        "slot": 0.7,
+        "problems": {"generator": "own:late", "sizes": 1, "shift": [0, 1.7e9]},
+    }
+    run_suite(suite, "out", progress=False)
+    rows = report_rows("out", "again").rows
+    assert rows["status"].tolist() == ["optimal", "suboptimal", "suboptimal"] * 2
+    for column in ("ratio", "error"):
+        assert rows[column][3:].tolist() == pytest.approx(rows[column][:3].tolist(), abs=1e-6)

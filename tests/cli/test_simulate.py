@@ -62,6 +62,21 @@ def test_policies_get_their_parameters(run, policy, first):
     assert document["ratio"] == pytest.approx(document["optimum"] / document["value"])
 
 
+def test_a_forecast_finishes_although_the_harvests_stop(run):
+    for options in ("", "--slot 1 --period 5"):
+        assert 1 < json.loads(run(f"--policy forecast {options} --json").stdout)["ratio"] < 1.5
+
+
+def test_the_best_causal_policy_says_what_it_was_fitted_to(run):
+    assert "fitted to this very trace" in run("--policy optimal --slot 1 --deadline 8").stdout
+    document = json.loads(
+        run(
+            "--policy optimal --slot 10ms --deadline 0.1 --fit paper-fig10 --levels 2 --json"
+        ).stdout
+    )
+    assert "2 harvest levels, fitted to paper-fig10" in document["read"]["policy"]
+
+
 def test_a_missed_deadline_fails_the_command(run):
     assert "MISSED" in run("--policy my_policies:steady --goal energy --deadline 10", 1).stdout
 
@@ -72,6 +87,9 @@ def test_a_missed_deadline_fails_the_command(run):
         ("replann", "did you mean 'replan'"),
         ("greedy", "--slot"),
         ("water-level", "needs --watts"),
+        ("optimal", "--slot"),
+        ("optimal --slot 1 --circuit-power 1mW", "cannot take circuit_power"),
+        ("forecast --levels 3", "--levels has no effect"),
         ("replan --share 0.5", "--share has no effect"),
         ("fixed-fraction --slot 1 --share 2", "share is 2"),
         ("my_policies:Broken", "at 2 s the policy returned nan"),

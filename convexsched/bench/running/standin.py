@@ -1,21 +1,26 @@
 """The problem that a method warms up on, off the clock."""
 
+from typing import Any
+
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction, unfaded
 from convexsched.model.drains import Leakage, Load
 from convexsched.model.limits import LIMITS, TIMED_LIMITS, make_limits
 from convexsched.model.modes import Modes, modes_of
+from convexsched.model.network.parts import Link, Network, Node
 from convexsched.model.problem import Problem, limits
 
 #: By quantity, values of a limit that leave the stand-in feasible: a ceiling, or else a cost.
 _CEILINGS, _COST = {"energy": 1.4, "power": 2, "time": 6, "data": 3, "ratio": 0.9}, 0.1
 
 
-def stand_in(problem: Problem, goal: str) -> tuple[Problem, float | None]:
+def stand_in(problem: Problem | Network, goal: str) -> tuple[Any, float | None]:
     """A tiny, easy problem of the same kind, and its deadline.
 
     It loads the same code, and shares no numbers.
     """
+    if isinstance(problem, Network):
+        return _network(problem), None if goal == "time" else 8.0
     energy: Arrivals | Flow | None = Arrivals([0.0, 1.0, 2.0, 3.0], [1.0, 0.5, 1.5, 1.0])
     if not isinstance(problem.energy, Arrivals):
         energy = None if problem.energy is None else Flow([0.0, 1.0, 8.0], [1.0, 0.5])
@@ -33,3 +38,18 @@ def stand_in(problem: Problem, goal: str) -> tuple[Problem, float | None]:
     rules += [TIMED_LIMITS[key]([4.0], [1.0]) for key in keys if key in TIMED_LIMITS]
     rules += [item for item in (Load([0.0, 4.0], [0.02]), Leakage([2.5], 0.05)) if item.key in keys]
     return Problem(energy, data, channel, rules), None if goal == "time" else 8.0
+
+
+def _network(network: Network) -> Network:
+    """The same nodes and links, by name, each with the numbers of a stand-in."""
+    nodes, links = {}, {}
+    for name, node in network.nodes.items():
+        small: Any = stand_in(node.problem, "time")[0]
+        nodes[name] = Node(small.energy, small.constraints)
+    for name, link in network.links.items():
+        small = stand_in(link.problem, "time")[0]
+        data = link.data
+        if isinstance(data, Arrivals):
+            data = Arrivals(small.data.times, small.data.amounts / len(network.links))
+        links[name] = Link(link.node, data, small.channel, small.constraints)
+    return Network(nodes, links, network.sharing, network.transfers)

@@ -26,6 +26,8 @@ _DOUBLINGS = 30
 
 def textbook(problem: Problem, deadline: float | None, solver: str, rtol: float) -> Claim:
     """The schedule of the earliest horizon that the solver calls feasible."""
+    if not isinstance(problem, Problem):
+        raise UnsupportedError("the textbook script takes one link")
     grid = build_grid(problem)
     channel = grid.channel
     if not isinstance(channel, AWGN) or grid.circuit or customs(problem):

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ from convexsched.bench.suite.plan import Task
 from convexsched.errors import InfeasibleError, InvalidProblemError, UnsupportedError
 from convexsched.methods.direct.sweep import prepare
 from convexsched.model.events import build_grid
-from convexsched.model.problem import limits
+from convexsched.model.network.schedule import NetworkSchedule
+from convexsched.model.problem import Problem, limits
 from convexsched.model.schedule import Schedule
 from convexsched.online import PolicyError, Replan, Simulation
 from convexsched.tasks.results import Answer
@@ -120,7 +122,7 @@ def _measure(
         _warm_up_once(task, instance, calls.policy_call(row, Replan()))
     elif task.algorithm:
         problem = calls.build_problem(task, scratch)
-        prepare(build_grid(problem))
+        _load_sweep(problem)
         calls.seed_globals(row)
         call = calls.method_call(task, scratch)
         if warm:
@@ -139,15 +141,21 @@ def _measure(
 
 
 def _warm_up_once(task: Task, instance: _Instance, call: calls.Call) -> None:
-    row, present = task.row, (item.key for item in limits(instance.problem))
+    row, problem = task.row, instance.problem
+    present = [item.key for item in limits(problem)] if isinstance(problem, Problem) else []
     kind = (row.suite, row.problem, row.size, row.method, row.solver, *present)
     if kind not in _warmed:
         _warmed.add(kind)
         if row.method in ("sweep", "auto"):
-            prepare(build_grid(instance.problem))
+            _load_sweep(instance.problem)
         _attempt(call, *stand_in(instance.problem, row.goal))
         gc.collect()
         gc.freeze()  # later collections then skip the libraries, and cost next to nothing
+
+
+def _load_sweep(problem: object) -> None:
+    if isinstance(problem, Problem):
+        prepare(build_grid(problem))
 
 
 @contextlib.contextmanager
@@ -188,13 +196,15 @@ def _claim(outcome: object, goal: str) -> Claim:
     if isinstance(outcome, Answer):  # one of another goal claims nothing about this one
         value = float(outcome.value) if outcome.goal == goal else None
         return Claim(_plain(outcome.schedule), value, outcome.solves, outcome.solver_error)
-    if isinstance(outcome, Schedule):
+    if isinstance(outcome, Schedule | NetworkSchedule):
         return Claim(_plain(outcome))
     raise TypeError(f"it must return a Schedule, not {type(outcome).__name__}")
 
 
-def _plain(schedule: Schedule) -> Schedule:
+def _plain(schedule: Any) -> Any:
     """The schedule checked again, and without any subclass's methods."""
+    if isinstance(schedule, NetworkSchedule):
+        return NetworkSchedule(**NetworkSchedule.to_dict(schedule))
     return Schedule(schedule.times, schedule.powers)
 
 

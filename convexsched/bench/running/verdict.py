@@ -13,6 +13,7 @@ from convexsched.model.schedule import Schedule
 from convexsched.online import PolicyError, Simulation
 from convexsched.online.simulation import is_worse
 from convexsched.proof.goals import GOALS, Bracket
+from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.results import Answer
 from convexsched.tasks.solve import optimise
 from convexsched.tasks.verify import verify
@@ -49,7 +50,7 @@ def find_optimum(problem: Problem, row: Row, aim: float) -> Optimum:
     except NumericalError as error:
         ends = [end if 0 < end < math.inf else None for end in error.bracket]
         bound, reached = ends[::-1] if GOALS[row.goal].maximises else ends
-        gap = GOALS[row.goal](problem, deadline).distance(*error.bracket)
+        gap = open_bracket(problem, row.goal, deadline).distance(*error.bracket)
         return Optimum(bound, reached, gap <= row.rtol)
 
 
@@ -65,7 +66,7 @@ def judge(row: Row, problem: Problem, claim: Claim, find: Callable[[], Optimum])
 
     deadline, slack = row.parameters.get("deadline"), row.feasibility_rtol
     try:
-        goal = GOALS[row.goal](problem, deadline)
+        goal = open_bracket(problem, row.goal, deadline)
     except InfeasibleError as error:
         return replace(
             _with(row, claim.value, optimum), status="wrong", message=one_line(str(error))

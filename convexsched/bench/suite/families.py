@@ -21,7 +21,9 @@ from convexsched.bench.suite.values import distinct, text
 from convexsched.errors import InvalidProblemError, UnsupportedError
 from convexsched.files import EXAMPLES, load_problem
 from convexsched.files.content import as_path
+from convexsched.model.arrivals import Arrivals
 from convexsched.model.limits import LIMITS
+from convexsched.model.network.parts import Network
 from convexsched.model.validation import choice, whole
 from convexsched.online import POLICIES
 
@@ -39,7 +41,7 @@ def read_family(
     policies = [method.name for method in methods if method.kind == "policy"]
     standard = [name for name in policies if name in POLICIES]
     if "file" in entry:
-        family, read = _from_file(entry, values, goal, folder), {"load"}
+        family, read = _from_file(entry, values, goal, methods, folder), {"load"}
     elif ":" in str(entry["generator"]):
         family, read = _from_users_generator(entry, values, folder), set()
     else:
@@ -73,13 +75,13 @@ def unread_message(family: Family, key: str) -> str:
 def _try_out(family: Family, policies: Sequence[str]) -> None:
     """Build one small instance and its standard policies, to meet any refusal now."""
     least = {key: min(values) for key, values in family.values.items()}
-    problem = None if family.algorithm else build(family, 1, 0, least)
-    least["deadline"] = least.get("slot", 1.0)
-    for name in policies:
-        try:
+    try:
+        problem = None if family.algorithm else build(family, 1, 0, least)
+        least["deadline"] = least.get("slot", 1.0)
+        for name in policies:
             standard_policy(name, family, least, problem)
-        except UnsupportedError as error:
-            raise InvalidProblemError(str(error)) from None
+    except UnsupportedError as error:
+        raise InvalidProblemError(str(error)) from None
 
 
 def _from_generator(entry: Mapping[str, Any], values: Values, goal: str) -> Family:
@@ -113,20 +115,27 @@ def _from_users_generator(entry: Mapping[str, Any], values: Values, folder: Path
     )
 
 
-def _from_file(entry: Mapping[str, Any], values: Values, goal: str, folder: Path) -> Family:
+def _from_file(
+    entry: Mapping[str, Any], values: Values, goal: str, methods: Sequence[Method], folder: Path
+) -> Family:
     for key in ("sizes", "packets", "fading", "snr"):
         if key in entry or key in values:
             raise InvalidProblemError(f"{key} is for generators, and does not apply to a file")
     given = as_path(entry["file"])
     path = folder / given
     problem = load_problem(given if str(given) in EXAMPLES and not path.is_file() else path)
-    if problem.data is None and goal != "throughput":
+    links, nodes = [problem], [problem]
+    if isinstance(problem, Network):
+        links, nodes = list(problem.links.values()), list(problem.nodes.values())
+        if any(method.kind == "policy" for method in methods):
+            raise InvalidProblemError(f"{given} is a network, and policies run on one link")
+    if any(link.data is None for link in links) and goal != "throughput":
         raise InvalidProblemError(f"{given} has no [data], so it has no completion time")
-    if problem.data is None and "load" in values:
+    if not any(isinstance(link.data, Arrivals) for link in links) and "load" in values:
         raise InvalidProblemError(f"{given} has no [data] for load to scale")
     return Family(
         name=_name(entry, path.stem),
-        sizes=(0 if problem.energy is None else len(problem.energy),),
+        sizes=(sum(len(node.energy or ()) for node in nodes),),
         values=values,
         pickled=pickle.dumps(problem, protocol=5),  # which keeps the arrays read-only
     )

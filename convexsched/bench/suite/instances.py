@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 from convexsched.bench.generators import GENERATORS, MEAN_HARVEST, PROBABILITY, clipped_mean
 from convexsched.bench.suite.laws import UNKNOWN_LAW, best_policy
@@ -14,6 +15,7 @@ from convexsched.model.arrivals import Arrivals
 from convexsched.model.channels import AWGN, unfaded
 from convexsched.model.events import build_grid
 from convexsched.model.limits import LIMITS, with_limits
+from convexsched.model.network.parts import Network
 from convexsched.model.numerics import first_true
 from convexsched.model.problem import Problem
 from convexsched.online import POLICIES
@@ -31,10 +33,10 @@ def build(
     seed: int | None,
     point: Point,
     generate: Callable[..., object] | None = None,
-) -> Problem:
+) -> Any:
     """A new copy of an instance. ``generate`` is a user's generator, with its parameters bound."""
     if generate:
-        if not isinstance(problem := generate(size, seed), Problem):
+        if not isinstance(problem := generate(size, seed), Problem | Network):
             raise InvalidProblemError(f"it must return a Problem, not {type(problem).__name__}")
     elif family.generator:
         options = {key: point[key] for key in GENERATOR_OPTIONS if key in point}
@@ -44,10 +46,20 @@ def build(
         )
     else:
         problem = pickle.loads(family.pickled)
-        if "load" in point and (data := problem.data) is not None:
-            problem = replace(problem, data=Arrivals(data.times, data.amounts * point["load"]))
+        problem = _loaded(problem, point["load"]) if "load" in point else problem
     given = {key: point[key] for key in LIMITS if key in point}
+    if isinstance(problem, Network):
+        return problem.with_limits(given)
     return with_limits(problem, given) if given else problem
+
+
+def _loaded(part: Any, load: float) -> Any:
+    """A problem, a network or one of its links, with every packet multiplied."""
+    if isinstance(part, Network):
+        return replace(part, links={name: _loaded(x, load) for name, x in part.links.items()})
+    if not isinstance(data := part.data, Arrivals):
+        return part
+    return replace(part, data=Arrivals(data.times, data.amounts * load))
 
 
 def statistics(family: Family) -> dict[str, float]:

@@ -141,6 +141,8 @@ def contents(value: Any) -> Any:
         return _hash(value.astype("<f8").tobytes())
     if isinstance(value, tuple):
         return [contents(item) for item in value]
+    if isinstance(value, dict):  # a network's nodes or links, whose order counts
+        return [[name, contents(item)] for name, item in value.items()]
     if hasattr(value, "__dict__") and not callable(value):
         parts = {key: item for key, item in vars(value).items() if key not in _NOTES}
         if isinstance(value, Fading):  # over AWGN it keeps the name that earlier releases gave it

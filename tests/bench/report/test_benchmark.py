@@ -160,3 +160,26 @@ def test_a_report_replaces_only_its_own_files(rows_file, tmp_path):
     shutil.copyfile(rows_file({}), out / "rows.csv")
     done = report_rows(out, out)
     assert set(out.glob("*/*")) == {*done.files, out / "tables" / "methods-mine.tex"}
+
+
+def test_one_size_gets_no_figure_against_size(make_rows):
+    assert list(drawn(make_rows({"problem": "a"}, {"problem": "b"}))) == ["profile"]
+
+
+def test_a_policy_keeps_its_colour_in_every_figure(make_rows):
+    def colours(*names):
+        runs = [
+            {"method": name, "kind": "policy", "size": size, "load": load, "optimum": 1.0}
+            for name in names
+            for size in (1, 2)
+            for load in (1.0, 2.0)
+        ]
+        return {
+            (text.get_text(), line.get_color())
+            for figure in drawn(make_rows(*runs)).values()
+            for text, line in zip(figure.legends[0].get_texts(), figure.legends[0].legend_handles)
+        }
+
+    found = colours("m:f", "replan", "greedy")
+    assert len(found) == len(dict(found)) == len(set(dict(found).values())) == 4
+    assert colours("replan") < found

@@ -1,0 +1,80 @@
+"""Modes, a load, leakage and no battery at all."""
+
+import math
+from collections import Counter
+
+import instances
+import pytest
+from instances import equipped, make, random_node
+
+import convexsched as cs
+from convexsched.online import FixedFraction, Greedy, PolicyError, Replan, WaterLevel, simulate
+
+RADIO = cs.Modes([1, 2, 4], [2, 2.2, 5])  # the second lies under the hull
+
+
+def test_a_power_between_modes_is_paid_for_but_the_nodes_own_limits_choose_a_mode():
+    assert simulate(make({0: 6}, None, channel=RADIO), lambda now: 3, deadline=9).value == 4.4
+    done = simulate(make({0: 6}, None, cs.PeakPower(3), channel=RADIO), lambda now: 9, deadline=9)
+    assert (done.schedule.times.tolist(), done.schedule.modes.tolist()) == ([0, 3, 9], [2, 0])
+    assert simulate(make({0: 6}, {0: 5}, channel=RADIO), lambda now: math.inf).value == 1
+
+
+def test_greedy_takes_turns_between_the_modes_of_the_hull():
+    problem = make({0: 1.25}, None, channel=cs.Fading.over(RADIO, [0], [2]))
+    done = simulate(problem, Greedy(), deadline=1, slot=1)
+    assert (done.schedule.times.tolist(), done.schedule.modes.tolist()) == ([0, 0.5, 1], [3, 1])
+    assert done.ratio == pytest.approx(1)
+
+
+@pytest.mark.parametrize("start", [0, 1.7e9 + 0.3])
+def test_a_mode_ends_on_a_tick_of_the_clock_without_an_overdraft(start):
+    problem = make({start: 1e-3 / 3, start + 1: 1}, {start: 7e-3 / 3}, channel=RADIO)
+    done = simulate(problem, lambda now: 4)
+    assert cs.verify(problem, done.schedule).feasible
+    assert done.value - start == pytest.approx(1 + 23e-3 / 60, abs=1e-6)
+
+
+def test_a_leak_comes_before_the_lump_and_the_load_takes_the_battery():
+    seen = []
+    problem = make({0: 8, 2: 1}, None, cs.Load([1, 3], [0.5]), cs.Leakage([2, 4], 0.5))
+    simulate(problem, lambda now: seen.append((now.time, now.battery, now.load)) or 1, deadline=5)
+    assert seen == [(0, 8, 0), (1, 7, 0.5), (2, 3.75, 0.5), (3, 2.25, 0), (4, 0.625, 0)]
+
+
+def test_starving_the_load_is_a_miss_even_after_the_deadline():
+    problem = make({0: 4}, None, cs.Load([0, 6], [0.5]), cs.Leakage([4], 0.2))
+    (missed,) = simulate(problem, Greedy(), deadline=2, slot=1).missed
+    assert "load" in missed.message
+    assert simulate(problem, Replan(), deadline=2).ratio == pytest.approx(1)
+    with pytest.raises(cs.InfeasibleError, match="runs out under the load"):
+        simulate(make({0: 2}, None, cs.Load([0, 6], [0.5])), Replan(), deadline=2)
+
+
+@pytest.mark.parametrize("channel", [cs.AWGN(1, 1), RADIO])
+def test_with_no_battery_the_radio_has_what_flows(channel):
+    limits = [cs.BatteryCapacity(0), cs.CircuitPower(0.5)]
+    problem = cs.Problem(cs.Flow([0, 1, 2, 3], [3, 0.2, 5]), None, channel, limits)
+    for policy in (Greedy(), Replan(), WaterLevel(99)):
+        assert simulate(problem, policy, deadline=3, slot=1).ratio == pytest.approx(1)
+    with pytest.raises(PolicyError, match="cannot take battery_capacity 0"):
+        simulate(problem, FixedFraction(0.5), deadline=3, slot=1)
+
+
+def test_a_separate_replay_agrees_on_random_sensors():
+    seen = Counter()
+    for seed in range(30):
+        problem, finish = equipped(*random_node(seed), seed)
+        level = WaterLevel(2 * problem.energy.total / finish)
+        for policy in (Greedy(), level):
+            try:
+                done = simulate(problem, policy, deadline=finish, slot=finish / 7)
+            except cs.InfeasibleError:
+                continue
+            seen[bool(done.missed)] += 1
+            if done.missed:
+                with pytest.raises(AssertionError):
+                    instances.simulate(problem, done.schedule)
+            else:
+                assert instances.simulate(problem, done.schedule) == pytest.approx(done.value, 1e-9)
+    assert min(seen[True], seen[False]) > 5

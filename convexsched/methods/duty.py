@@ -66,6 +66,14 @@ class Duty(ABC):
         If ``up`` it sends all that `rate` says, and otherwise it costs no more than `spend` says.
         """
 
+    def mixes(self, k: Where, drawn: Any) -> Any:
+        """Whether a little more power would add no switch of mode."""
+        return True
+
+    def pure(self, k: int, drawn: float) -> float:
+        """The most, up to this power, that needs no switch of mode."""
+        return drawn
+
     def tick(self, k: Where, on: Any, end: Any) -> Any:
         """The step of the clock for an interval that is on for so many seconds."""
         return np.spacing(np.where(on <= self._prompt[k], self.grid.start[k] + on, end))
@@ -210,11 +218,13 @@ class Switching(Duty):
         above = np.maximum(below.sum(axis=1), 1)
         return np.stack((self.knots[:, rows, above - 1], self.knots[:, rows, above]), axis=1)
 
-    def nearest(self, drawn: Array, within: Array | float) -> Array:
-        """The draws, with those that are so near a knot moved onto it."""
-        low, high = self.corners(drawn)[0]
-        knot = np.where(drawn - low < high - drawn, low, high)
-        return np.where(np.abs(drawn - knot) <= within, knot, drawn)
+    def mixes(self, k: Where, drawn: Any) -> Any:
+        filled = self._filled(k, drawn, 0)
+        return ((filled > 1e-12) & (filled < 1 - 1e-12)).any(axis=-1)
+
+    def pure(self, k: int, drawn: float) -> float:
+        knots = self.knots[0, k]
+        return float(knots[knots <= drawn].max())
 
     def use(self, k: Where, drawn: Any, end: Any, *, up: bool) -> Use:
         filled = self._filled(k, drawn, 0)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from convexsched.methods.duty import Switching
 from convexsched.methods.point import Point
 from convexsched.methods.repair import ALL, Plan, least_ahead
 from convexsched.model.numerics import Array, Indices, Mask, running_sum
+from convexsched.proof.duality import Multipliers
 
 #: Relative noise levels to try. The replay decides which, if any, did no harm.
 NOISE = (1e-3, 1e-5, 1e-7, 3e-2)
@@ -57,28 +59,41 @@ def polished(
 
 
 def _with_few_switches(point: Point, drawn: Array, noise: float) -> Plan:
-    """For modes: where it is all the same when bits are sent, send them at once.
+    """A plan for modes that sends as soon as it can at no cost, and has no sliver of a mode."""
+    grid, duty = point.grid, point.switching(noise / 10)
+    plan = Plan(grid, duty.cost(ALL, point.switching().rate(ALL, drawn)), duty)
+    plan.run(0, len(grid))
+    # The first try also moves bits out of the sun, where the prices say that joules are to spare.
+    drawn = _gathered(plan, duty, point.multipliers if noise == NOISE[0] else None)
+
+    low, high = duty.corners(drawn)[0]
+    knot = np.where(drawn - low < high - drawn, low, high)
+    mean = np.average(drawn, weights=grid.length)
+    near = np.abs(drawn - knot) <= 1e-3 * noise * np.maximum(knot, mean)
+    # What that adds comes off the last interval that switches anyway, or a trim would undo it.
+    payer = np.maximum.accumulate(np.where(near, 0, np.arange(len(grid))))
+    added = np.bincount(payer, near * np.maximum(knot - drawn, 0.0) * grid.length, len(grid))
+    plan.set(ALL, np.where(near, knot, np.maximum(drawn - 4 * added / grid.length, low)))
+    plan.settle()
+    return plan
+
+
+def _gathered(plan: Plan, duty: Switching, found: Multipliers | None) -> Array:
+    """The draws, with bits moved to the front of each run of intervals that mix the same modes.
 
     The program is linear, and an interior point spreads its bits over every interval that is as
     good as the next. That would switch the radio in each of them.
     """
-    grid, length = point.grid, point.grid.length
-    duty = point.switching(noise / 10)
-    plan = Plan(grid, duty.cost(ALL, point.switching().rate(ALL, drawn)), duty)
-    plan.set(ALL, duty.nearest(plan.drawn, 1e-3 * noise * np.average(drawn, weights=length)))
-    plan.run(0, len(grid))
-
+    length = plan.length
     (low, high), (cheap, dear), (slow, fast) = duty.corners(plan.drawn)
-    with np.errstate(all="ignore"):
-        per_bit = np.nan_to_num((dear - cheap) / (fast - slow))
-    alike = _close(high, 1e-12) & _close(low, 1e-12) & _close(fast, 1e-12) & _close(slow, 1e-12)
-    if noise != NOISE[0]:  # the first try also moves bits out of the sun, where joules are to spare
-        alike &= _close(per_bit, 1e-12)
-    else:
-        free = point.multipliers.price * per_bit <= 1e-6 * point.multipliers.worth
-        alike &= _close(per_bit, 1e-12) | (free[1:] & free[:-1])
+    per_bit = (dear - cheap) / np.where(fast > slow, fast - slow, 1.0)
+    alike = _close(per_bit, 1e-12)
+    if found is not None:
+        free = found.price * per_bit <= 1e-6 * found.worth
+        alike |= free[1:] & free[:-1]
+    alike &= np.all([_close(values, 1e-12) for values in (low, high, slow, fast)], axis=0)
     runs = np.flatnonzero(np.append(True, ~alike))
-    dearest = np.repeat(np.maximum.reduceat(per_bit, runs), np.diff(runs, append=len(grid)))
+    dearest = np.repeat(np.maximum.reduceat(per_bit, runs), np.diff(runs, append=len(length)))
 
     # How many bits the radio can be ahead of the plan at each interval's end, and still fall back.
     with np.errstate(all="ignore"):
@@ -88,10 +103,7 @@ def _with_few_switches(point: Point, drawn: Array, noise: float) -> Plan:
     ahead = least_ahead(ahead + fewer) - fewer
     more = running_sum(np.minimum(fast * length - plan.bits, 2 * ahead.max()))
     ahead = np.minimum(np.minimum.accumulate(ahead - more), 0.0) + more
-    drawn = duty.cost(ALL, (plan.bits + np.diff(ahead, prepend=0.0)) / length)
-    plan.set(ALL, duty.nearest(drawn, 1e-10 * duty.top))
-    plan.settle()
-    return plan
+    return np.asarray(duty.cost(ALL, (plan.bits + np.diff(ahead, prepend=0.0)) / length))
 
 
 def _close(values: Array, noise: float) -> Mask:

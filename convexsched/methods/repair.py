@@ -165,6 +165,7 @@ class Plan:
             return -1
         # What is left over after whole ticks may make more bits free.
         merit = gained[useful] ** 2 / np.maximum((raised - drawn) * length, 1e-300)[useful]
+        merit *= np.where(self.duty.mixes(span, drawn) & useful, 1.0, 1e-3)[useful]
         best = int(np.flatnonzero(useful)[::-1][np.argmax(merit[::-1])])
         self.set(span.start + best, (enough if fits[best] else most)[best], up=fits[best])
         return int(span.start) + best
@@ -228,17 +229,25 @@ class Plan:
             last = latest if k == final else float(grid.end[k])
             if (ending := self._ending(k, k, last)) is None:
                 continue
-            first = k if runs is None else int(runs[np.searchsorted(runs, k, side="right") - 1])
+            if runs is None:
+                return self.schedule(k, *ending)
+            first = int(runs[np.searchsorted(runs, k, side="right") - 1])
             plain = not grid.lossy and grid.retained is None
             if first < k and plain and (pooled := self._ending(first, k, last)):
                 return self.schedule(first, *pooled)
+            end, power, _ = ending  # a sliver of a faster mode is not worth the instant it saves
+            pure = self.duty.pure(k, power)
+            if 0 < (power - pure) * (end - grid.start[k]) < 3e-9 * power * (end - grid.start[0]):
+                ending = self._ending(k, k, last, pure) or ending
             return self.schedule(k, *ending)
         return None
 
-    def _ending(self, first: int, final: int, latest: float) -> tuple[float, float, bool] | None:
+    def _ending(
+        self, first: int, final: int, latest: float, most: float = math.inf
+    ) -> tuple[float, float, bool] | None:
         """The earliest end in interval ``final``, and the one power from ``first`` on, rounded."""
         grid, start, opens = self.grid, float(self.grid.start[first]), float(self.grid.start[final])
-        energy, bits, most = float(self.stored[first]), float(self.waiting[first]), math.inf
+        energy, bits = float(self.stored[first]), float(self.waiting[first])
         if first < final:
             energy += grid.harvest[first + 1 : final + 1].sum() + self.inflow[first:final].sum()
             bits += float(grid.packets[first + 1 : final + 1].sum())
@@ -267,6 +276,8 @@ class Plan:
             with np.errstate(all="ignore"):
                 if (end := first_true(holds, end, latest)) > 1e100:
                     return None
+        if grid.mode_powers is not None:  # slowing the last tick would take another mode
+            return end, power(end), False
         needed = min(power(end), self.cost(final, bits / (end - start)) * (1 + 1e-14))
         budget = self.duty.use(first, power(end), end, up=False).spent
         return end, needed, self.duty.use(first, needed, end, up=True).spent <= budget

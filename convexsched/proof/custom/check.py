@@ -127,12 +127,19 @@ def judge(
     constraints: Constraints, means: Means, tolerance: float, finder: Finder
 ) -> list[Violation]:
     """With variables of the users' own, look for values that pass or a proof that none can."""
-    steps = tolerance * (means.values + means.typical[:, None])
+    grid, typical = means.grid, means.typical[:, None]
+    # The long wait before the first bit must not be forgiven more joules or bits than all the rest.
+    share = np.ones(means.values.shape)
+    active = grid.end[-1] - grid.start[min(grid.first_usable, len(grid) - 1)]
+    share[[POWER, RATE, DUTY]] = np.minimum(active / grid.length, 1.0)
+    steps = tolerance * (means.values + share * typical)
+    if not grid.circuit:  # then the radio counts as on all through that wait
+        steps[DUTY] = 2 * tolerance * share[DUTY]
     if not constraints.own:
         return _breaches(constraints, [*means.values], [*steps], tolerance)
-    known, typical = means.values.ravel(), np.where(means.typical > 0, means.typical, 1e-9)
-    room = 2 * means.values + typical[:, None]
-    view = scaled(constraints.form, np.repeat(typical, len(means.grid)), 0 * room, room)
+    known, typical = means.values.ravel(), share * np.where(typical > 0, typical, 1e-9)
+    room = 2 * means.values + typical
+    view = scaled(constraints.form, typical.ravel(), 0 * room, room)
     readout = view.form.readout
     own_steps = _split(constraints.own, tolerance * (abs(readout) @ view.sizes))
     for point, duals in finder(view, known):

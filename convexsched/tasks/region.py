@@ -1,5 +1,6 @@
 """The departure region: the pairs of bits that two users can be sent by a deadline."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -10,6 +11,7 @@ from convexsched.errors import InvalidProblemError
 from convexsched.methods.table import tolerance
 from convexsched.model.network.parts import Network
 from convexsched.model.numerics import Array
+from convexsched.proof.goals import relative_gap
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.networks import NetworkThroughput
 from convexsched.tasks.solve import optimise
@@ -83,33 +85,35 @@ def departure_region(
             f"a departure region is of two last hops, and the network has {len(names)}: "
             + ", ".join(map(repr, names))
         )
-    rtol, gaps = tolerance(rtol), []
+    rtol, solves = tolerance(rtol), itertools.count(1)
+    exact = min(rtol / 10, _FINEST)
 
     def solved(weights: Array) -> NetworkThroughput:
         links = {x: replace(network.links[x], weight=float(w)) for x, w in zip(names, weights)}
         weighted = replace(network, links=network.links | links)
-        found = optimise(weighted, "throughput", deadline, method, solver, min(rtol / 10, _FINEST))
-        gaps.append(found.gap)
+        found = optimise(weighted, "throughput", deadline, method, solver, exact)
         if progress is not None:
-            progress(len(gaps))
+            progress(next(solves))
         return cast(NetworkThroughput, found)
 
-    corners, k = [solved(weights) for weights in np.eye(2)], 0
-    while k < len(corners) - 1:
-        (x0, y0), (x1, y1) = first, _ = _points(corners[k : k + 2])
-        if not (x0 > x1 and y1 > y0):  # one of the two has no less of either
-            del corners[k + int(x0 >= x1 and y0 >= y1)]
-            k = max(k - 1, 0)
+    ends = [solved(weights) for weights in np.eye(2)]
+    corners, gaps = list(ends), []  # a gap for each edge so far
+    while (k := len(gaps)) < len(corners) - 1:
+        first, second = _points(corners[k : k + 2])
+        if (covers := (first >= second * (1 - exact)).all()) or (
+            second >= first * (1 - exact)
+        ).all():
+            del corners[k + int(covers)], gaps[max(k - int(not covers), 0) :]
             continue
-        normal = np.array([y1 - y0, x0 - x1]) / (y1 - y0 + x0 - x1)
+        normal = np.abs(first - second)[::-1] / np.abs(first - second).sum()
         found = solved(normal)
         if (gap := found.bound / float(normal @ first) - 1) > rtol:
             corners.insert(k + 1, found)
         else:
-            gaps[-1], k = gap, k + 1
-    return Region(
-        (names[0], names[1]), corners[0].deadline, _points(corners), tuple(corners), max(gaps)
-    )
+            gaps.append(gap)
+    points = _points(corners)
+    gaps += [relative_gap(most, end.bound) for most, end in zip(points.max(axis=0), ends)]
+    return Region((names[0], names[1]), ends[0].deadline, points, tuple(corners), float(max(gaps)))
 
 
 def _points(results: list[NetworkThroughput]) -> Array:

@@ -127,19 +127,22 @@ class NetworkGrid:
 
     @cached_property
     def batteries(self) -> tuple[Grid, ...]:
-        """The nodes, with ``harvested`` raised by all that could be passed to them."""
-        found = []
-        for grid, shares in zip(self.nodes, self.reach):
-            if np.count_nonzero(shares) > 1 and not grid.mains:
-                sources = (self.nodes[i].harvested for i in np.flatnonzero(shares))
-                grid = replace(grid, harvested=np.minimum(sum(sources), LARGEST))
-            found.append(grid)
-        return tuple(found)
+        """The nodes, where a taker's ``harvested`` is all that the network has."""
+        everything = np.minimum(np.sum([grid.harvested for grid in self.nodes], axis=0), LARGEST)
+        return tuple(
+            replace(grid, harvested=everything) if i in self.taker and not grid.mains else grid
+            for i, grid in enumerate(self.nodes)
+        )
+
+    @cached_property
+    def within_reach(self) -> Array:
+        """The most joules that can have got to each node by each interval's end."""
+        return self.reach @ np.minimum([grid.harvested for grid in self.nodes], LARGEST)
 
     @cached_property
     def powered(self) -> Mask:
         """Where each node can have some energy."""
-        found = np.array([grid.harvested > 0 for grid in self.batteries])
+        found = self.within_reach > 0
         for i, grid in enumerate(self.nodes):
             if grid.capacity == 0 and i not in self.taker:
                 found[i] = grid.charging > 0

@@ -1,6 +1,7 @@
 """Proofs that a network has no schedule, worded so as to name the links and nodes to blame."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,12 +12,11 @@ from convexsched.model.arrivals import joules_before
 from convexsched.model.network.grid import NetworkGrid
 from convexsched.model.network.parts import Network
 from convexsched.model.numerics import Array, from_zero
-from convexsched.proof.duality import earned, excused
+from convexsched.proof.duality import excused
 from convexsched.proof.network.duality import (
     NetworkMultipliers,
     closing_sums,
     earnings,
-    node_supply,
 )
 from convexsched.proof.network.multipliers import admissible, for_ever, of_worths
 from convexsched.text import si
@@ -61,19 +61,44 @@ def rule_out(grid: NetworkGrid, *, every_bit: bool) -> None:
 def refute(grid: NetworkGrid, found: NetworkMultipliers, *, every_bit: bool) -> None:
     """Raise InfeasibleError if these multipliers prove a bit late, or that not all can be sent."""
     found = found.padded(len(grid))
-    if dues := {j: link.due for j, link in enumerate(grid.links) if link.due is not None}:
-        timed = np.isin(np.arange(len(grid.links)), list(dues))
-        late = admissible(grid, replace(found, worth=found.worth * timed[:, None]))
-        spare = closing_sums(grid, late) + sum(excused(grid.links[j], late.worth[j]) for j in dues)
-        falls_due = np.any([due > from_zero(due[:-1]) for due in dues.values()], axis=0)
-        if (missed := np.flatnonzero((spare < 0) & falls_due)).size:
-            raise _late(grid, late, int(missed[0]))
-    if every_bit:
-        found = admissible(grid, found)
-        if grid.end[-1] == math.inf:
-            found = for_ever(grid, found)
-        if closing_sums(grid, found)[-1] < 0:
-            raise _short(grid, found)
+    if any(timed := [link.due is not None for link in grid.links]):
+        late = admissible(grid, replace(found, worth=found.worth * np.c_[timed]))
+        if (missed := np.flatnonzero(_spare_at_deadlines(grid, late) < 0)).size:
+            cut = grid.cut(float(grid.end[missed[0]]))
+            raise _late(cut, _fewest(cut, late.padded(len(cut)), _spare_at_deadlines))
+    if every_bit and closing_sums(grid, found := _mended(grid, found))[-1] < 0:
+        raise _short(grid, _fewest(grid, found, closing_sums))
+
+
+def _spare_at_deadlines(grid: NetworkGrid, found: NetworkMultipliers) -> Array:
+    """Supply minus the demand of the bits due, wherever some fall due, and else inf."""
+    spare, falls_due = closing_sums(grid, found), np.zeros(len(grid), dtype=bool)
+    for link, worth in zip(grid.links, found.worth):
+        if link.due is not None:
+            spare += excused(link, worth)
+            falls_due |= link.due > from_zero(link.due[:-1])
+    return np.where(falls_due, spare, math.inf)
+
+
+def _mended(grid: NetworkGrid, found: NetworkMultipliers) -> NetworkMultipliers:
+    found = admissible(grid, found)
+    return for_ever(grid, found) if grid.end[-1] == math.inf else found
+
+
+def _fewest(
+    grid: NetworkGrid,
+    found: NetworkMultipliers,
+    spare: Callable[[NetworkGrid, NetworkMultipliers], Array],
+) -> NetworkMultipliers:
+    """The same proof, less every chain and every price that it can do without."""
+    nodes = [[i] for i in range(len(grid.nodes))]
+    for field, groups in (("worth", grid.chains), ("price", nodes), ("peak_price", nodes)):
+        for rows in groups:
+            values = getattr(found, field).copy()
+            values[rows] = 0.0
+            fewer = _mended(grid, replace(found, **{field: values}))
+            found = fewer if spare(grid, fewer)[-1] < 0 else found
+    return found
 
 
 def after_deadline(
@@ -88,37 +113,36 @@ def after_deadline(
     )
 
 
-def _late(grid: NetworkGrid, found: NetworkMultipliers, interval: int) -> InfeasibleError:
-    horizon = float(grid.end[interval])
-    cut, found = grid.cut(horizon), found.padded(interval + 1)
-    owed = [
-        0.0 if x.due is None else w @ np.diff(x.due, prepend=0)
-        for x, w in zip(cut.links, found.worth)
-    ]
-    blamed = np.flatnonzero(np.array(owed) > _FAINT * max(owed))
-    # Name the link whose deadline came last, as it is the one that the others leave no room for.
-    when = [int(np.argmax(x.due)) if x.due is not None else 0 for x in cut.links]
-    j = max(blamed, key=lambda j: when[j])
+def _late(grid: NetworkGrid, found: NetworkMultipliers) -> InfeasibleError:
+    """It blames the link whose deadline comes last, which the others leave no room for."""
+    dues = {
+        j: x.due for j, x in enumerate(grid.links) if x.due is not None and found.worth[j].any()
+    }
+    j = max(dues, key=lambda j: (dues[j][-1] > 0, np.argmax(dues[j])))
     name, link = list(grid.network.links.items())[j]
-    due, limit = cut.links[j].due, min(link.constraints, key=lambda item: item.value)
-    assert due is not None
-    missed = limit.missed(link.problem, float(cut.end[when[j]]), float(due[-1]))
-    others = [i for i in blamed if i != j]
+    limit = min(link.constraints, key=lambda item: item.value)
+    missed = limit.missed(link.problem, float(grid.end[np.argmax(dues[j])]), float(dues[j][-1]))
+    others = [i for i in dues if i != j]
     beside = f" beside what is due on {_links(grid, others)}" if others else ""
-    message = f"{limit.label} of link {name!r} cannot be met: {missed}{beside}{_given(cut, found)}"
-    return _error(cut, found, "due", message)
+    message = f"{limit.label} of link {name!r} cannot be met: {missed}{beside}{_given(grid, found)}"
+    return _error(grid, found, "due", message)
 
 
 def _short(grid: NetworkGrid, found: NetworkMultipliers) -> InfeasibleError:
-    totals = np.array([link.total for link in grid.links])
-    stakes = earnings(grid, found.worth).max(axis=1) * totals
-    blamed = np.flatnonzero(stakes > _FAINT * stakes.max())
-    bits = " and ".join(si(totals[j], "bit") for j in blamed)
+    blamed = _earners(grid, found)
+    chains = [chain for chain in grid.chains if set(chain) & set(blamed)]
+    bits = " and ".join(si(grid.links[j].total, "bit") for j, *_ in chains)
     when = "however long it takes"
     if grid.end[-1] < math.inf:
         when = f"by the deadline {si(grid.end[-1], 's', 10)}"
-    message = f"{_links(grid, list(blamed))} cannot carry {bits} {when}{_given(grid, found)}"
+    message = f"{_links(grid, blamed)} cannot carry {bits} {when}{_given(grid, found)}"
     return _error(grid, found, "all", message)
+
+
+def _earners(grid: NetworkGrid, found: NetworkMultipliers) -> list[int]:
+    """The links whose bits the proof counts: of a chain, those that hold it up."""
+    most = earnings(grid, found.worth).max(axis=1)
+    return sorted(j for chain in grid.chains for j in chain if most[j] > _FAINT * most[chain].max())
 
 
 def _error(
@@ -136,24 +160,19 @@ def _links(grid: NetworkGrid, chosen: list[int]) -> str:
 
 def _given(grid: NetworkGrid, found: NetworkMultipliers) -> str:
     """The harvests and limits that the proof uses."""
-    opening, rate = node_supply(grid, found)
-    supply = (opening + earned(rate, grid.length)).sum(axis=1)
-    wanted = grid.by_node(earnings(grid, found.worth) * grid.fed, grid.sender)
-    active = wanted > _FAINT * wanted.max()
-    parts = []
-    for i, (name, node) in enumerate(grid.network.nodes.items()):
-        priced = supply[i] > _FAINT * supply.sum() or (active[i] & ~grid.powered[i]).all()
-        price, own = found.price[i], grid.nodes[i]
-        limits = own.effects_on("peak") if active[i].any() else []
-        if np.any(np.diff(price) > _FAINT * price[1:]) or np.any(own.harvest == own.capacity):
-            limits += own.effects_on("capacity") * bool(priced)
-        labels = [effect.limit.label for effect in limits]
-        if node.energy is not None and (priced or (active[i].any() and not grid.powered[i, -1])):
-            labels.insert(0, f"{si(joules_before(node.energy, grid.end[-1]), 'J')} harvested")
+    earners, parts = _earners(grid, found), []
+    for i, ((name, node), own) in enumerate(zip(grid.network.nodes.items(), grid.nodes)):
+        price, labels = found.price[i], []
+        if node.energy is not None and price.any():
+            labels.append(f"{si(joules_before(node.energy, grid.end[-1]), 'J')} harvested")
+            if np.any(np.diff(price) > _FAINT * price[1:]) or np.any(own.harvest == own.capacity):
+                labels += [effect.limit.label for effect in own.effects_on("capacity")]
+        best = earnings(grid, found.worth) * grid.bits_per_nat * grid.quality
+        held = best > price * (1 + grid.quality * min(own.peak, 1e100))  # it would go higher
+        if held[grid.sender == i].any() or found.peak_price[i].any():
+            labels += [effect.limit.label for effect in own.effects_on("peak")]
         if labels:
             parts.append(f"node {name!r} has {' and '.join(labels)}")
-    fading = [j for j, link in enumerate(grid.links) if link.gain is not None]
-    stakes = earnings(grid, found.worth).max(axis=1)
-    if fading := [j for j in fading if stakes[j] > _FAINT * stakes.max()]:
+    if fading := [j for j in earners if grid.links[j].gain is not None]:
         parts.append(f"the gain fades on {_links(grid, fading)}")
     return f", as {'; '.join(parts)}" if parts else ""

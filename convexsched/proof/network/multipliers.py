@@ -25,9 +25,9 @@ def admissible(
     price = np.maximum(price, 2 * break_even(grid, worth) * ~grid.powered)
     price = np.minimum(price, _dearest(grid, tariff)[:, None])
     for _ in grid.nodes:
-        for node, row in zip(grid.batteries, price):
+        for node, row, empty in zip(grid.batteries, price, ~grid.powered):
             row[:] = one_link.admissible(node, row, none).price
-            empty = node.harvested == 0  # a rise from here would be charged for the next flow
+            # A rise from an empty battery would be charged as if it held the next harvest.
             row[empty] = np.maximum(row[empty], row[np.argmin(empty)])
         if not _raise_givers(grid, price, tariff):
             break

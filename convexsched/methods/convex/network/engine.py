@@ -20,7 +20,7 @@ from convexsched.proof.network.goals import NetworkBracket
 
 #: For each try at a horizon, by what share of ``rtol`` it solves beyond it. Newton's steps come
 #: from below, and only a horizon past the optimum gives a schedule.
-_BEYOND = (0.03, 0.3, 0.1, 0.6, 0.3, 0.6)
+_BEYOND = (0.02, 0.02, 0.3, 0.1, 0.6, 0.6)
 #: The SNR below which a cone takes its local form: without an answer to centre on, and with one.
 _LOCAL_BELOW = (0.003, 0.1)
 
@@ -135,6 +135,12 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
                     return point
         return None
 
+    def solver_error(self) -> float | None:
+        """For a goal with a deadline; a load at one horizon says nothing exact of the time."""
+        if self.timed or self.last is None or not self.goal.value:
+            return None
+        return abs(self.last.objective / self.goal.value - 1)
+
     def finish(self) -> None:
         """Swap the best schedule for a clean one, at the cost of a hundredth of the tolerance."""
         if (point := self._best) is None:
@@ -151,7 +157,7 @@ def _alone(grid: NetworkGrid, link: int) -> float:
     node, total = int(grid.sender[link]), grid.links[link].total
     opens = float(grid.start[np.argmax(grid.usable[link])])
     quality, per_nat = float(grid.quality[link].max()), float(grid.bits_per_nat[link, 0])
-    harvested, peak = np.minimum(grid.batteries[node].harvested, 1e100), grid.nodes[node].peak
+    harvested, peak = grid.within_reach[node], grid.nodes[node].peak
 
     def enough(until: float) -> bool:
         energy = float(harvested[np.searchsorted(grid.start, until) - 1])

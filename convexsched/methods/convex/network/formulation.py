@@ -169,6 +169,11 @@ class NetworkFormulation:
         given = np.reshape([numbers(joules.value) for joules in self.given], (-1, len(grid)))
         load = float(numbers(getattr(self.load, "value", self.load))[0])
         objective = float(numbers(self.program.objective.value)[0]) / self.weight
+        if self.aim == "throughput":  # it minimised what is left
+            objective = (
+                load * sum(grid.weights[j] * grid.links[j].total for j, *_ in grid.chains)
+                - objective
+            )
         given = np.maximum(given, 0.0) / grid.length
         tariff, found = float(self.aim == "energy"), self._multipliers()
         return NetworkPoint(grid, powers, nats, shares, given, load, objective, tariff, found)

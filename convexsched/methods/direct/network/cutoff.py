@@ -38,7 +38,7 @@ def cutoff(bracket: NetworkBracket) -> tuple[Matrices, NetworkMultipliers]:
     end, whole = bracket.deadline, bracket.grid
     if end == math.inf:
         # By then the SNR is so small that no more time would help, in double precision.
-        faint = 1e17 * whole.quality.max() * whole.batteries[whole.sender[0]].harvested[-1]
+        faint = 1e17 * whole.quality.max() * whole.within_reach[whole.sender[0], -1]
         latest = min(2 * float(whole.start[-1]) + faint, LARGEST)
 
         def enough(horizon: float) -> bool:
@@ -53,11 +53,15 @@ def cutoff(bracket: NetworkBracket) -> tuple[Matrices, NetworkMultipliers]:
         top = first_true(lambda x: _by_bits(grid, np.minimum(total, x)).enough, 0.0, total.max())
         level = total = np.minimum(total, top)
     layers = (_by_weights if bracket.maximises else _by_bits)(grid, total)
-    cost, price = (_bid(grid, layers.worths, watts) for watts in (total, level))
+    waiting = np.maximum(
+        np.arange(len(grid)), grid.first_usable
+    )  # a joule keeps its price till then
+    cost, price = (_bid(grid, layers.worths, watts)[waiting] for watts in (total, level))
+    idle = np.arange(len(grid)) < grid.first_usable
     unit, tariff = (cost.min(), 1.0) if level is total else (1.0, 0.0)
     own = (np.arange(len(grid.nodes)) == grid.sender[0])[:, None]
     worth = np.outer(layers.worths / unit, np.ones(len(grid)))
-    found = NetworkMultipliers(own * (price / unit - tariff), own * (cost - price), worth)
+    found = NetworkMultipliers(own * (price / unit - tariff), own * (cost - price) * ~idle, worth)
     rates, none = layers.nats * grid.bits_per_nat, np.zeros((0, len(grid)))
     return Matrices(grid.edges, layers.powers, rates, np.ones(rates.shape), none), found
 

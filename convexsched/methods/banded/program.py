@@ -10,12 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from convexsched.methods import duty
 from convexsched.methods.banded.radio import Curve, Menu, Response
 from convexsched.methods.point import Aim, Point
+from convexsched.methods.repair import ALL
 from convexsched.model.events import most_bits
 from convexsched.model.grid import Grid
 from convexsched.model.modes import Modes
 from convexsched.model.numerics import Array, dot, from_zero
+from convexsched.proof.duality import Multipliers
 from convexsched.proof.multipliers import admissible
 
 #: An unknown with no room gets this much, which spares every array a mask.
@@ -189,27 +192,55 @@ class Program:
         grid, length = self.grid, self.grid.length
         radio = unknowns[: self.own] * self.radio.unit
         found = self.radio.respond(radio)
-        price, worth, tariff = self.in_bits(prices)
-        # A radio that is on for 1e-10 of the time just breaks even, and a profit of one rounding
-        # for all of the time would spoil the bound. So it is made to lose a little.
-        shade = 1.0
-        if grid.circuit or self.radio.choices:
-            earned = dot(worth, found.bits) / max(self._size(found) * self.bit, 1e-300)
-            shade += accuracy / 10 / max(earned, 1.0)
-        if self.aim == "energy":
-            multipliers = admissible(grid, price / tariff, worth / (tariff * shade))
-        else:
-            multipliers = admissible(grid, (price + tariff) * shade, worth)
+        multipliers = self._multipliers(found, prices, accuracy)
         # Bits sent are a running minimum of the capacity's sum against the arrivals.
         carried = np.cumsum(found.bits)
         unused = np.max(carried[: grid.last_packet] - grid.arrived[: grid.last_packet], initial=0)
         unsent = float(grid.total - carried[-1] + unused)
-        spent = found.spent / length if grid.lossy and not self.tariff else None
-        shares = None
+
+        drawn, burst, used = (
+            found.drawn / length,
+            self.radio.burst(radio),
+            self._used(unknowns, found),
+        )
         if isinstance(self.radio, Menu) and grid.mode_powers is not None:
-            spent, shares = None, self.radio.shares(radio).T
-        burst = self.radio.burst(radio)
-        return Point(grid, found.drawn / length, burst, unsent, multipliers, spent, shares)
+            shares = self.radio.shares(radio) * used
+            return Point(grid, drawn * used, burst, unsent, multipliers, shares=shares.T)
+        spent = found.spent / length if grid.lossy and not self.tariff else None
+        if (idling := np.flatnonzero(used < 1)).size:
+            sending = duty.Curve(grid, burst)
+            drawn[idling] = sending.cost(ALL, used * found.bits / length)[idling]
+            if spent is not None:
+                spent[idling] = sending.spend(ALL, drawn)[idling]
+        return Point(grid, drawn, burst, unsent, multipliers, spent)
+
+    def _multipliers(self, found: Response, prices: Array, accuracy: float) -> Multipliers:
+        price, worth, tariff = self.in_bits(prices)
+        # A radio that is on for 1e-10 of the time just breaks even, and a profit of one rounding
+        # for all of the time would spoil the bound. So it is made to lose a little.
+        shade = 1.0
+        if self.grid.circuit or self.radio.choices:
+            earned = dot(worth, found.bits) / max(self._size(found) * self.bit, 1e-300)
+            shade += accuracy / 10 / max(earned, 1.0)
+        if self.aim == "energy":
+            return admissible(self.grid, price / tariff, worth / (tariff * shade))
+        return admissible(self.grid, (price + tariff) * shade, worth)
+
+    def _used(self, unknowns: Array, found: Response) -> Array:
+        """The share of each interval's capacity that the queue has bits for.
+
+        The repair would find that out too, but one interval at a time. Where the queue empties the
+        rest is left to it, as it can then make up for rounding.
+        """
+        used = np.ones(len(self.grid))
+        if self.has_queue:
+            stop = self.grid.last_packet if self.aim == "finish" else len(used) - 1
+            ahead = unknowns[len(self.start) - 1]
+            sent = (np.diff(ahead, prepend=0.0) - self.supply[-1]) * self.bit
+            idles = (sent < found.bits * (1 - 1e-3)) & (ahead < self.upper[-1] * (1 - 1e-7))
+            np.divide(np.maximum(sent, 0.0), found.bits, out=used, where=idles & (found.bits > 0))
+            used[stop:] = 1.0
+        return used
 
 
 def _spare_joules(grid: Grid) -> Array:

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Iterator
 from time import perf_counter
 
-import numpy as np
-
 from convexsched.methods.banded import windows
 from convexsched.methods.banded.attempts import refinements
-from convexsched.methods.banded.thrift import save_energy
+from convexsched.methods.banded.thrift import save_energy, slow_down
 from convexsched.methods.deadline import close_at_deadline
 from convexsched.methods.engine import Engine
 from convexsched.methods.job import Job, Outcome
@@ -26,7 +24,7 @@ class BandedEngine(Engine):
         super().__init__(job)
         self.accuracy = min(job.rtol / 100, 1e-8)
         self.frugal_until = 0  #: the latest point draws the least before this interval
-        self._latest: tuple[Point, Plan] | None = None
+        self.recent: tuple[Point, Plan] | None = None  #: that point, and its plan
         self._keeps_up = True  # whether the node may yet be found to keep up with its traffic
 
     def solves(self, cut: Grid, aim: Aim) -> Iterator[tuple[Point | None, str]]:
@@ -46,27 +44,28 @@ class BandedEngine(Engine):
     def _by_window(self, cut: Grid) -> Iterator[Point | None]:
         """A point from a solve of the last intervals; or None, once that has raised the bound."""
         bracket, horizon, ending = self.bracket, float(cut.end[-1]), None
-        if self._latest is not None:
-            ending = windows.resumed(cut, *self._latest, self.frugal_until, self.accuracy)
+        seconds = bracket.slack(horizon, self.job.rtol)
+        if self.recent is not None:
+            ending = windows.resumed(cut, *self.recent, self.frugal_until, self.accuracy)
         elif self._keeps_up:
-            ending = windows.unhindered(cut, self.accuracy)
+            ending = windows.unhindered(cut, self.accuracy, seconds / 10)
         if ending is None:
             return
         # Far from the optimum, a schedule would cost much more than the next window does.
         bracket.prove(ending.multipliers.padded(len(self.grid)))
-        if bracket.lower > horizon + bracket.slack(horizon, self.job.rtol):
+        if bracket.lower > horizon + seconds:
             yield None
-        elif self._latest is not None:
-            yield windows.spliced(cut, self._latest[0], ending, ending.first)
+        elif self.recent is not None:
+            yield windows.spliced(cut, self.recent[0], ending, ending.first)
         elif point := windows.led_up_to(cut, ending, self.accuracy):
-            self.frugal_until = int(np.argmax(ending.multipliers.worth > 1e-3))
+            self.frugal_until = ending.matters_from
             yield point
         else:
             self._keeps_up = False
 
     def offer(self, plan: Plan, runs: Indices | None = None, within: float = 0.0) -> bool:
         if runs is None and self.last is not None and self.last.grid is plan.grid:
-            self._latest = self.last, plan
+            self.recent = self.last, plan
         return super().offer(plan, runs, within)
 
     def at_tariff(self, cut: Grid, tariff: float) -> Iterator[Point]:
@@ -82,6 +81,8 @@ def prepare(job: Job) -> Callable[[Job], Outcome]:
 def _run(job: Job) -> Outcome:
     engine = BandedEngine(job)
     outcome = Search(engine, newton=True).run() if engine.timed else close_at_deadline(engine)
-    if not job.bracket.tariff and not engine.frugal_until:
+    if engine.frugal_until and engine.recent:
+        slow_down(engine, engine.recent[1])
+    elif not job.bracket.tariff:
         save_energy(engine, engine.at_tariff)
     return outcome | engine.outcome()

@@ -25,8 +25,7 @@ def save_energy(engine: Engine, at_tariff: Callable[[Grid, float], Iterator[Poin
     """Swap the schedule of a closed bracket for a more frugal one that keeps it closed."""
     bracket, rtol = engine.bracket, engine.job.rtol
     assert bracket.run is not None
-    worst = min(rtol / 10, (rtol - bracket.gap) / 2)
-    limit = bracket.value + bracket.slack(bracket.value, worst) * (-1 if bracket.maximises else 1)
+    limit = _limit(engine)
     cut = bracket.trimmed.cut(end := float(bracket.run.schedule.times[-1]))
     all_sent = bracket.maximises and bracket.value >= cut.total * (1 - rtol / 100)
     matters = np.zeros(len(cut), dtype=bool) if all_sent else _bits_matter(bracket, len(cut))
@@ -49,6 +48,19 @@ def save_energy(engine: Engine, at_tariff: Callable[[Grid, float], Iterator[Poin
         needed = limit if bracket.maximises else cut.total * (1 - rtol / 100)
         if engine.last is not None and cut.total - engine.last.unsent >= needed:
             return  # the tariff was low enough, so a lower one would find the same
+
+
+def slow_down(engine: Engine, plan: Plan) -> None:
+    """For a plan that is frugal but for its last burst, which may empty the battery for nothing."""
+    limit = _limit(engine)
+    _swap(engine.bracket, _unhurried(plan, engine.bracket, limit), limit, -1e-3)
+
+
+def _limit(engine: Engine) -> float:
+    """The worst value that a more frugal schedule may have."""
+    bracket, rtol = engine.bracket, engine.job.rtol
+    spare = bracket.slack(bracket.value, min(rtol / 10, (rtol - bracket.gap) / 2))
+    return bracket.value - spare if bracket.maximises else bracket.value + spare
 
 
 def _adopt(engine: Engine, point: Point, limit: float) -> bool:

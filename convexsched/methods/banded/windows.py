@@ -15,9 +15,11 @@ from convexsched.methods.repair import Plan
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array
 from convexsched.proof.duality import Multipliers, surplus
+from convexsched.proof.multipliers import time_price
 
 _WIDTHS = (128, 2048, 32768)  # intervals; a window is tried if it is a small part of the grid
 _SMALL_PART = 0.2
+_MATTERS = 1e-3  # of a bit's worth at the horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,11 @@ class Ending:
     first: int
     point: Point
     multipliers: Multipliers  #: for the whole grid
+
+    @property
+    def matters_from(self) -> int:
+        """The first interval in which a bit is worth something."""
+        return int(np.argmax(self.multipliers.worth > _MATTERS))
 
 
 def resumed(cut: Grid, point: Point, plan: Plan, fixed: int, accuracy: float) -> Ending | None:
@@ -44,24 +51,22 @@ def resumed(cut: Grid, point: Point, plan: Plan, fixed: int, accuracy: float) ->
     return None
 
 
-def unhindered(cut: Grid, accuracy: float) -> Ending | None:
-    """The best ending after a full battery and an empty queue, if it needs neither as it opens.
+def unhindered(cut: Grid, accuracy: float, seconds: float) -> Ending | None:
+    """The best ending after a full battery and an empty queue, if it hardly needs them as it opens.
 
-    Where the node keeps up with its traffic, that is the optimum's own ending. It is a relaxation
-    in any case, so its multipliers bound the completion time.
+    Where the node keeps up with its traffic, that is the optimum's own ending, to within these
+    seconds. It is a relaxation in any case, so its multipliers bound the completion time.
     """
-    if not cut.mains and cut.capacity >= cut.harvested[-1]:
-        return None
     for first in _openings(cut, cut.last_packet, 0):
-        joules = np.inf if cut.mains else cut.opening(first)
+        joules = 0.0 if cut.mains else cut.opening(first)
         window = _window(cut, first, joules, cut.packets[first])
         if (found := solved_at_once(window, "finish", accuracy)) is None:
             return None
-        price, worth = found.multipliers.price, found.multipliers.worth
-        free = cut.mains or price[0] * joules <= accuracy * cut.total
-        if free and worth[0] < 1e-6 < 0.5 < worth[-1]:
+        own = found.multipliers
+        spare = seconds * time_price(window, own, float(cut.end[-1]))
+        if own.price[0] * joules <= spare and own.worth[0] < _MATTERS < own.worth[-1]:
             before = Multipliers(np.zeros(first), np.zeros(first))
-            return Ending(first, found, _joined(before, found.multipliers, first, soon=True))
+            return Ending(first, found, _joined(before, own, first, soon=True))
     return None
 
 
@@ -70,11 +75,12 @@ def led_up_to(cut: Grid, ending: Ending, accuracy: float) -> Point | None:
 
     None if the node cannot keep up after all.
     """
-    stop = int(np.argmax(ending.multipliers.worth > 1e-3))
-    lead = cut.part(0, stop)
+    lead, price = cut.part(0, stop := ending.matters_from), ending.point.multipliers.price
     due = np.zeros(stop) if lead.due is None else lead.due
     lead = replace(lead, due=np.append(due[:-1], lead.total))
-    if cut.capacity > 0 and not cut.mains:
+    # An ending that would use up any battery that it is left, gets what the least energy leaves.
+    greedy = price[0] * ending.point.grid.harvest[0] > 100 * accuracy * ending.point.grid.total
+    if cut.capacity > 0 and not cut.mains and not greedy:
         lead = replace(lead, reserve=_reserve(cut, ending, stop))
     found = solved_at_once(lead, "energy", accuracy)
     return None if found is None else spliced(cut, found, ending, stop)

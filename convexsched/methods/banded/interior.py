@@ -64,7 +64,8 @@ class Iterate:
         with np.errstate(all="ignore"):  # overflow ends a solve as a stall
             while True:
                 residual, gap, imbalance, priced = self._measure()
-                self.error = error = float(np.divide(gap + priced, self.size)) + imbalance
+                lost = max(gap, self._left_over()) + priced
+                self.error = error = float(np.divide(lost, self.size)) + imbalance
                 if error <= accuracy or self._stalled(jammed=gap < 1e-6 * priced):
                     return error <= accuracy
                 self._step(residual, gap, imbalance, max(imbalance * self.size, priced))
@@ -87,6 +88,14 @@ class Iterate:
         priced = dot(np.abs(residual, out=off), self.prices)
         imbalance = float(np.maximum(off - 1e-3 * slack[self.waste], 0.0).sum()) / off.size
         return residual, dot(slack, self.dual), imbalance, priced
+
+    def _left_over(self) -> float:
+        """The price of the battery's last content, which is lost to the bound.
+
+        The gap counts it only once the prices fit the bounds' multipliers, and a huge battery
+        magnifies what is left of their first misfit.
+        """
+        return self.program.has_battery * float(self.prices[0, -1] * self.slack[self.store][0, -1])
 
     def _stalled(self, *, jammed: bool) -> bool:
         if not self._steps:

@@ -67,7 +67,7 @@ def seeded(count: str = "500", first: str = "0", solver: str = "CLARABEL") -> in
 
 
 def harvesting(size: int, links: int, sharing: str, seed: int = 0) -> Network:
-    """Backlogs over fading channels, with a harvest and a new gain each second, at an SNR near 1."""
+    """Backlogs over fading channels, with a harvest and a new gain each second; SNR near 1."""
     rng, times = np.random.default_rng(seed), np.arange(float(size))
     senders = ["base"] * links if sharing == "broadcast" else [f"n{j}" for j in range(links)]
     nodes = {

@@ -93,8 +93,11 @@ def _name(ax: Any, name: str) -> None:
 
 
 @explaining_slips
-def plot_region(region: Region, ax: "Axes | None" = None) -> "Figure":
-    """Draw a `departure_region`. Drawn on the same ``ax``, several share its units and a legend."""
+def plot_region(region: Region, ax: "Axes | None" = None, *, label: str | None = None) -> "Figure":
+    """Draw a `departure_region`. Drawn on the same ``ax``, several share its units and a legend.
+
+    The ``label`` in that legend is the deadline unless given.
+    """
     if not isinstance(region, Region):
         raise InvalidProblemError(
             f"plot_region takes what departure_region returns, not {type(region).__name__}"
@@ -105,7 +108,7 @@ def plot_region(region: Region, ax: "Axes | None" = None) -> "Figure":
     x, y = np.vstack(([points[0, 0], 0.0], points, [0.0, points[-1, 1]])).T
     drawn = len(panel.lines)
     style = {"color": (USED, MARK, OTHER, LOAD)[drawn % 4], "ls": ("-", "--", "-.", ":")[drawn % 4]}
-    panel.plot(x, y, label=f"by {seconds(region.deadline)}", **style)
+    panel.plot(x, y, label=label or f"by {seconds(region.deadline)}", **style)
     panel.fill(np.append(x, 0.0), np.append(y, 0.0), color=style["color"], alpha=0.08, lw=0)
     for axis, name, most in zip((panel.xaxis, panel.yaxis), region.links, panel.dataLim.max):
         factor, prefix = si_prefix(most, "bit")  # the data stay in bits, and only the ticks scale

@@ -75,9 +75,7 @@ def test_a_fault_in_a_file_is_placed(tmp_path, old, new, words):
 
 def test_the_traces_of_all_nodes_share_one_clock(run):
     for name, hour in (("a", 10), ("b", 11)):
-        Path(f"{name}.csv").write_text(
-            f"time,amount\n2024-01-01 {hour}:00,4\n2024-01-01 12:00,1\n"
-        )
+        Path(f"{name}.csv").write_text(f"time,amount\n2024-01-01 {hour}:00,4\n2024-01-01 12:00,1\n")
     nodes = "".join(f'[nodes.{name}]\nenergy.file = "{name}.csv"\n' for name in "ab")
     link = '[links.l]\nnode = "b"\nchannel = { bandwidth = 1, noise_power = 1 }\n'
     Path("two.toml").write_text(f'start = "2024-01-01 10:00"\n{nodes}{link}')

@@ -117,8 +117,8 @@ def test_infeasibility_names_the_links_and_nodes(pair):
     # Either link could be served from the 10.3 J, but not both.
     for network in (pair(data=(9, 4)), pair("broadcast", data=(9, 4))):
         assert (
-            "links 'a' and 'b' cannot carry 9 bit and 4 bit however long it takes, as node 'n0' has 10.3 J"
-            in str(checked(network))
+            "links 'a' and 'b' cannot carry 9 bit and 4 bit however long it takes, "
+            "as node 'n0' has 10.3 J" in str(checked(network))
         )
     network = pair("time", 2, [cs.PeakPower(3)])
     hasty = replace(network.links["b"], constraints=[cs.MaxDelay(1.2)])

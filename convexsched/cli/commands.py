@@ -17,7 +17,8 @@ from convexsched.files.proofs import write_proof
 from convexsched.methods.job import Probe
 from convexsched.methods.table import searching_method
 from convexsched.proof.network.goals import open_bracket
-from convexsched.tasks.results import Answer, digits
+from convexsched.tasks.precision import digits
+from convexsched.tasks.results import Answer
 from convexsched.tasks.solve import optimise
 from convexsched.text import si, text_table
 

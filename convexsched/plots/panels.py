@@ -20,6 +20,7 @@ from convexsched.text import si, si_prefix
 
 _TIGHT = 1e-6  # a slack below this share is drawn as none
 _CROWDED = 200  # segments, from which a line is more ink than shape
+_MANY_BURSTS = 100  # segments, from which modes are drawn as means
 
 
 @dataclass(frozen=True)
@@ -157,7 +158,12 @@ def _power(scene: Scene, ax: Any) -> None:
             scene.times, flowing, step="post", color=LIMIT, alpha=0.3, lw=0, label="flow"
         )
     times, levels = scene.on_axis(schedule.times), np.append(schedule.powers, 0.0) / unit
-    ax.step(times, levels, where="post", color=USED, lw=_width(len(levels)), label="radiated")
+    label = "radiated"
+    if len(levels) > _MANY_BURSTS and modes_of(scene.problem.channel):  # they would hide the flow
+        edges = np.linspace(scene.zero, schedule.times[-1], 337)  # an hour each in two weeks
+        means = np.diff(schedule.energy_used(edges)) / np.diff(edges)
+        times, levels, label = scene.on_axis(edges), np.append(means, 0.0) / unit, "mean radiated"
+    ax.step(times, levels, where="post", color=USED, lw=_width(len(levels)), label=label)
     if load is not None:
         drawn = np.append(load, load[-1]) / unit
         ax.step(scene.times, drawn, where="post", color=LOAD, ls="-.", lw=1.2, label="load")
@@ -212,7 +218,7 @@ def _mode(scene: Scene, ax: Any) -> None:
     schedule = with_modes(scene.run.schedule, scene.problem.channel)
     assert schedule.modes is not None
     numbers = np.argsort(modes.rates, kind="stable") + 1  # the slowest first
-    if len(schedule.modes) < _CROWDED:
+    if len(schedule.modes) < _MANY_BURSTS:
         heights = np.argsort(np.append(0, numbers))[np.append(schedule.modes, 0)]
         ax.step(scene.on_axis(schedule.times), heights, where="post", color=USED)
         ax.set_yticks(range(len(numbers) + 1), ["sleep", *map(str, numbers)])

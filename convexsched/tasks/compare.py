@@ -30,7 +30,8 @@ from convexsched.model.validation import choice
 from convexsched.proof.goals import GOALS, Bracket
 from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.arguments import explaining_slips, names_in
-from convexsched.tasks.results import CROSSING, PLEASE_REPORT, Answer, crossed, digits, value_names
+from convexsched.tasks.precision import CROSSING, PLEASE_REPORT, crossed, digits
+from convexsched.tasks.results import Answer, value_names
 from convexsched.tasks.solve import optimise
 from convexsched.text import count, html_table, si, text_table
 from convexsched.version import FORMAT_VERSION

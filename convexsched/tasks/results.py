@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from convexsched.errors import NumericalError
 from convexsched.methods.direct.paper import Step
 from convexsched.methods.job import Job, Outcome, Probe
 from convexsched.model.arrivals import Arrivals
@@ -18,17 +17,13 @@ from convexsched.model.numerics import Array, running_sum
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule, with_modes
 from convexsched.proof.certificate import Certificate, certificate
-from convexsched.proof.feasibility import OWN_TOLERANCE
 from convexsched.proof.goals import Bracket
 from convexsched.proof.multipliers import harvest_prices, time_price
 from convexsched.proof.padding import padding
 from convexsched.proof.replay import Replay, spill, storage_loss
-from convexsched.text import count, html_table, in_full, seconds, si, text_table
+from convexsched.tasks.precision import digits, require_sound, value_text
+from convexsched.text import count, html_table, seconds, si, text_table
 from convexsched.version import FORMAT_VERSION
-
-#: Ends that cross by no more than this share have only been rounded.
-CROSSING = 1e-9
-PLEASE_REPORT = "This is a fault in convexsched: please report it, with the problem"
 
 
 def finite_or_none(value: float) -> float | None:
@@ -42,44 +37,6 @@ def schedule_lists(schedule: Schedule | NetworkSchedule) -> dict[str, Any]:
         return schedule.to_dict()
     parts = {"times": schedule.times, "powers": schedule.powers, "modes": schedule.modes}
     return {key: values.tolist() for key, values in parts.items() if values is not None}
-
-
-def digits(value: float, origin: float) -> int:
-    """As many as show about ten of the value's distance from its origin, if a double has them."""
-    if not 0 < origin < value < math.inf:
-        return 10
-    return min(10 + math.floor(math.log10(value / (value - origin))), 17)
-
-
-def value_text(value: float, unit: str, origin: float) -> str:
-    """A goal's value. On a clock that starts long before, the time that it took stands beside."""
-    if (shown := digits(value, origin)) == 10:
-        return in_full(value, unit)
-    took = si(value - origin, unit)
-    return f"{si(value, unit, shown)} ({took} after the first bit could leave)"
-
-
-def crossed(bracket: Bracket, bound: float, value: float, within: float = CROSSING) -> bool:
-    """Whether a bound rules out a value, by more than this share and more than rounding."""
-    if bracket.beats(bound, value) or bracket.distance(bound, value) <= within:
-        return False
-    grid, found = bracket.trimmed, bracket.multipliers
-    if not (isinstance(grid, Grid) and found is not None and 0 < value < math.inf):
-        return True
-    # At the edge of what can be done, the few bits and joules that a replay forgives are dear.
-    joules = 0.0 if grid.mains else grid.harvested[-1]
-    forgiven = 2 * OWN_TOLERANCE * (found.worth.max() * grid.total + found.price.max() * joules)
-    per_unit = time_price(grid, found, value) if bracket.deadline == math.inf else 1.0
-    return bool(bracket.distance(bound, value) > 1e-4 or abs(bound - value) * per_unit > forgiven)
-
-
-def false_proof(bracket: Bracket, bound: float, value: float) -> NumericalError:
-    """The error for a bound that a verified schedule beats."""
-    return NumericalError(
-        f"false proof: a verified schedule has the {bracket.noun} {value:.17g} {bracket.unit}, "
-        f"which the bound {bound:.17g} {bracket.unit} rules out. {PLEASE_REPORT}",
-        (value, bound) if bracket.maximises else (bound, value),
-    )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -336,14 +293,6 @@ def model_notes(problem: Problem, grid: Grid, end: float) -> list[str]:
         "in all. The sampling step is the cause, as it sets the size of a lump. To use the power "
         'as it comes, read it with kind = "flow"'
     ]
-
-
-def require_sound(job: Job, bound: float) -> None:
-    """Raise NumericalError if the job's best schedule beats this bound."""
-    bracket = job.bracket
-    # Custom constraints hold only to a solver's precision.
-    if crossed(bracket, bound, bracket.value, job.rtol if bracket.custom else CROSSING):
-        raise false_proof(bracket, bound, bracket.value) from None
 
 
 def answer(job: Job, outcome: Outcome, run_time: float, kind: type[Answer] | None = None) -> Answer:

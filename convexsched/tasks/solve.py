@@ -15,7 +15,8 @@ from convexsched.proof.goals import Bracket, choose_goal
 from convexsched.proof.network.goals import open_bracket
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.networks import NETWORK_KINDS
-from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer, require_sound
+from convexsched.tasks.precision import require_sound
+from convexsched.tasks.results import Answer, LeastEnergy, Result, Throughput, answer
 
 Progress = Callable[[Probe], object] | None
 

@@ -24,14 +24,8 @@ from convexsched.proof.lemmas import broken_lemmas
 from convexsched.proof.network.goals import open_bracket
 from convexsched.proof.padding import padding
 from convexsched.tasks.arguments import explaining_slips
-from convexsched.tasks.results import (
-    crossed,
-    digits,
-    false_proof,
-    finite_or_none,
-    value_names,
-    value_text,
-)
+from convexsched.tasks.precision import crossed, digits, false_proof, value_text
+from convexsched.tasks.results import finite_or_none, value_names
 from convexsched.tasks.solve import optimise
 from convexsched.text import html_table, si, text_table
 from convexsched.version import FORMAT_VERSION
@@ -191,7 +185,7 @@ def verify(
         optimal = None
     lemmas, grid = [], bracket.grid
     plain = isinstance(problem, Problem) and not (problem.constraints or grid.mains)
-    as_in_paper = plain and grid.gain is grid.flow is None
+    as_in_paper = plain and grid.gain is grid.flow is grid.mode_powers is None
     if not optimal and as_in_paper and deadline is None:
         lemmas = broken_lemmas(run, grid, value, rtol)
     certified = (certified and optimal is True) or optimal is False

@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import convexsched as cs
 from convexsched.cli import app
 
 PROBLEM = """
@@ -78,6 +79,26 @@ def test_files_in_the_wrong_place_are_named_for_what_they_are(run):
     assert "this is a table, where a problem file" in run("solve harvests.csv", 2)
     assert "this is a schedule, where a problem file" in run("compare plan.json", 2)
     assert "this is a problem file, where a schedule" in run("verify paper-fig9 problem.toml", 2)
+
+
+def test_size(run):
+    # Four bits in four seconds take 1 W, so 4 J of the 6 J.
+    asked = "size problem.toml --deadline 4s --peak-power inf"
+    found = run(f"{asked} --for battery-capacity --json -o plan.csv --proof proof.json")
+    assert found["lower_bound"] < 4 <= found["value"] < 4.0004 and found["certified"]
+    assert cs.read_schedule("plan.csv").powers == pytest.approx([1], rel=1e-3)
+    run("check proof.json")
+    assert "0.666" in run(f"{asked} --for harvest --plot plan.png")
+    curve = run(f"{asked} --factors 50%,1,2 --json --plot curve.svg")
+    assert curve["capacities"] == [None, pytest.approx(4, 1e-4), pytest.approx(4, 1e-4)]
+    assert Path("curve.svg").exists() and Path("plan.png").exists()
+    assert "no harvest would do" in run(
+        "size problem.toml --deadline 3 --for harvest --proof no.json", 3
+    )
+    run("check no.json")
+    assert "did you mean 'peak_power'" in run(f"{asked} --for peakpower", 2)
+    assert "remove --schedule" in run(f"{asked} --curve -o plan.csv", 2)
+    assert "remove --for" in run(f"{asked} --curve --for harvest", 2)
 
 
 def test_a_slow_schedule_fails_verify(run):

@@ -80,3 +80,23 @@ def test_the_node_shows_its_flow_its_losses_and_what_is_due():
 def test_mains_power_has_no_harvest_to_show():
     result = cs.min_energy(cs.Problem(None, cs.Arrivals([0], [4]), cs.AWGN(1, 1)), 2)
     assert curves(cs.plot_schedule(result).axes[0]).keys() == {"used"}
+
+
+def test_the_load_the_leak_and_the_modes_are_drawn():
+    node = [cs.Load([0, 3], [0.5]), cs.Leakage([1], 0.25)]
+    problem = cs.Problem(
+        cs.Arrivals([0], [8.5]), cs.Arrivals([1], [2]), cs.Modes([4, 1], [2, 1]), node
+    )
+    energy, _, _, battery, mode = cs.plot_schedule(problem, cs.Schedule([1, 2], [4])).axes
+    ends = {line.get_label(): line.get_ydata()[-1] for line in energy.lines}
+    assert [ends[name] for name in ("load", "leaked", "used")] == [1.5, 2, 4]
+    assert battery.lines[0].get_ydata().tolist() == [8.5, 8, 6, 1.5, 1.5, 1]
+    assert [label.get_text() for label in mode.get_yticklabels()] == ["sleep", "2", "1"]
+    assert mode.lines[0].get_ydata().tolist() == [0, 2, 0, 0]
+
+
+def test_many_bursts_are_drawn_as_shares_of_the_time():
+    problem = cs.Problem(None, None, cs.Modes([4, 1], [2, 1]))
+    bursts = cs.Schedule(range(73 * 4 + 1), [4, 1, 1, 0] * 73)
+    shares = cs.plot_schedule(problem, bursts).axes[-1].patches
+    assert [patch.get_data().values.max() for patch in shares] == pytest.approx([50, 75])

@@ -1,10 +1,13 @@
 """What results say: after a slip in the call, of a zero price, and of a proof that is false."""
 
+import dataclasses
+
 import pytest
 from instances import make
 
 import convexsched as cs
 from convexsched.proof.goals import TimeBracket
+from convexsched.tasks.compare import Row
 
 FIG9 = cs.load_problem("paper-fig9")
 BEST = cs.solve(FIG9)
@@ -41,6 +44,36 @@ def test_energy_to_spare_has_a_price_of_exactly_zero(method):
     problem = make({0: 70.3, 1.1: 50.7}, {0: 1.3, 2.1: 1.7}, cs.MaxDelay(1.9), cs.PeakPower(3))
     assert cs.min_energy(problem, 4.3, method).prices.tolist() == [0, 0]
     assert cs.solve(problem, method).prices.tolist() == [0, 0]
+
+
+def test_a_unix_clock_changes_no_verdict_and_hides_no_digit():
+    late = 1.7e9
+    problem = make({late: 3}, {late: 2})  # 3 W for one second
+    result = cs.solve(problem, "banded", rtol=1e-2)
+    assert result.gap >= result.value - result.bound - 1e-6
+    assert "(1 s after the first bit could leave)" in str(cs.solve(problem))
+    report = cs.verify(problem, cs.Schedule([late + 0.25, late + 1.25], [3]))
+    assert report.optimal is False and report.loss == pytest.approx(0.25, rel=1e-5)
+    assert "1700000001.25 s" in str(report)
+    loose = dataclasses.replace(result, completion_time=late + 1.5, lower_bound=late + 0.5)
+    rows = (Row("banded", None, answer, None, 0.0) for answer in (result, loose))
+    assert not cs.Comparison(tuple(rows), 1e-2).agree
+
+
+def test_a_result_accounts_for_the_load_the_leak_and_the_modes():
+    node = [cs.Load([0, 3], [0.5]), cs.Leakage([1], 0.25)]
+    problem = make({0: 8.5}, {1: 2}, *node, channel=cs.Modes([4, 1], [2, 1]))
+    result = cs.solve(problem)
+    assert (result.value, result.leaked, result.load_energy) == pytest.approx((2, 2, 1), rel=1e-5)
+    assert result.schedule.modes.tolist() == result.to_dict()["schedule"]["modes"] == [0, 1]
+    assert cs.compare(problem, solvers=["CLARABEL"]).agree
+
+    slow = cs.verify(
+        make({0: 9}, {0: 2}, channel=problem.channel), cs.Schedule([0, 0.5, 2], [4, 1])
+    )
+    assert slow.feasible and slow.loss == pytest.approx(0.5, rel=1e-5) and not slow.broken_lemmas
+    (breach,) = cs.verify(problem, cs.Schedule([1, 2], [4], modes=[2])).violations
+    assert (breach.rule, breach.time) == ("mode", 1)
 
 
 def overstate_bounds(monkeypatch, share):

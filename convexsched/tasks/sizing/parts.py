@@ -3,10 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals, Flow, joules_before
+from convexsched.model.events import build_grid
 from convexsched.model.limits import LIMITS, with_limits
 from convexsched.model.modes import modes_of
+from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem, customs, limit, limits
 from convexsched.model.validation import choice
 from convexsched.text import UNITS, si
@@ -16,7 +20,7 @@ KEYS = ("battery_capacity", "harvest", "peak_power", "buffer_size", "max_delay")
 BOUNDLESS = 1e60
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     """One key of a problem, whose own value is set aside. A larger size is never worse."""
 
@@ -26,6 +30,7 @@ class Part:
     least: float | None  #: the least size that can be stated, if there is one
     most: float = math.inf  #: from this size on, it limits nothing
     rounding: float = 0.0  #: sizes that are this near cannot be told apart
+    steps: Array | None = None  #: if the answer must be one of a few sizes, those, rising
 
     def at(self, size: float) -> Problem:
         if self.key == "harvest":
@@ -63,7 +68,7 @@ def part_of(problem: Problem, key: str, deadline: float) -> Part:
     span = max(deadline - float(data.times[data.amounts > 0][0]), 0.0) or 1.0
     if key == "peak_power":
         joules = 0.0 if energy is None else joules_before(energy, deadline)
-        return Part(problem, key, joules / span or 1.0, None)
+        return Part(problem, key, joules / span or 1.0, None, steps=_mode_powers(problem))
     if key == "buffer_size":
         return Part(problem, key, data.total, float(data.amounts.max()), data.total)
     bounded = limit(problem, "peak_power") < math.inf or modes_of(problem.channel)
@@ -89,6 +94,14 @@ def size_text(key: str, size: float, digits: int = 6) -> str:
     if key == "harvest":
         return f"{size:.{digits}g} times"
     return si(size, UNITS[LIMITS[key].quantity], digits)
+
+
+def _mode_powers(problem: Problem) -> Array | None:
+    """What any mode radiates at any time, if the radio has modes and a channel."""
+    powers = build_grid(with_limits(problem, {"peak_power": math.inf})).mode_powers
+    if powers is None or customs(problem) or not (powers < math.inf).any():
+        return None
+    return np.unique(powers[powers < math.inf])
 
 
 def _flows(problem: Problem) -> bool:

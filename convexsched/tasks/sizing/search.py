@@ -13,7 +13,7 @@ from convexsched.model.schedule import Schedule
 from convexsched.proof.duality import Multipliers
 from convexsched.proof.goals import EnergyBracket
 from convexsched.proof.refutation import Refutation
-from convexsched.tasks.results import CROSSING, PLEASE_REPORT
+from convexsched.tasks.precision import CROSSING, PLEASE_REPORT
 from convexsched.tasks.sizing.parts import Part, size_text
 from convexsched.tasks.sizing.proofs import refusal, rule_out_every_size, stretched
 from convexsched.tasks.sizing.results import Size
@@ -113,9 +113,16 @@ class Search:
         tried = [probe.horizon for probe in self.history]
         if part.least is not None and low <= part.least and part.least not in tried:
             return part.least
+        if part.steps is not None and not failures:
+            inside = part.steps[(part.steps > low) & (part.steps < high * (1 - self.rtol / 2))]
+            if len(inside) or high < math.inf:
+                return (
+                    float(inside[len(inside) // 2]) if len(inside) else high * (1 - self.rtol / 2)
+                )
         # The lower end is where the last tangent reaches zero. Just above it lies the answer, or
         # else a better tangent. A delay moves the epochs, so its tangents tell nothing.
-        newton = len(tried) < _NEWTON_STEPS or len(tried) % 2
+        stuck = [probe.lower == probe.horizon for probe in self.history[-2:]] == [True, True]
+        newton = not stuck and (len(tried) < _NEWTON_STEPS or len(tried) % 2)
         if part.key == "max_delay" or customs(part.problem) or (failures > 1 and high == math.inf):
             newton = False
         if low and newton:

@@ -1,0 +1,61 @@
+"""How finely a value is known: the digits to print, and ends that cross by more than rounding."""
+
+import math
+
+from convexsched.errors import NumericalError
+from convexsched.methods.job import Job
+from convexsched.model.grid import Grid
+from convexsched.proof.feasibility import OWN_TOLERANCE
+from convexsched.proof.goals import Bracket
+from convexsched.proof.multipliers import time_price
+from convexsched.text import in_full, si
+
+#: Ends that cross by no more than this share have only been rounded.
+CROSSING = 1e-9
+PLEASE_REPORT = "This is a fault in convexsched: please report it, with the problem"
+
+
+def digits(value: float, origin: float) -> int:
+    """As many as show about ten of the value's distance from its origin, if a double has them."""
+    if not 0 < origin < value < math.inf:
+        return 10
+    return min(10 + math.floor(math.log10(value / (value - origin))), 16)
+
+
+def value_text(value: float, unit: str, origin: float) -> str:
+    """A goal's value. On a clock that starts long before, the time that it took stands beside."""
+    if (shown := digits(value, origin)) == 10:
+        return in_full(value, unit)
+    took = si(value - origin, unit)
+    return f"{si(value, unit, shown)} ({took} after the first bit could leave)"
+
+
+def crossed(bracket: Bracket, bound: float, value: float, within: float = CROSSING) -> bool:
+    """Whether a bound rules out a value, by more than this share and more than rounding."""
+    if bracket.beats(bound, value) or bracket.distance(bound, value) <= within:
+        return False
+    grid, found = bracket.trimmed, bracket.multipliers
+    if not (isinstance(grid, Grid) and found is not None and 0 < value < math.inf):
+        return True
+    # At the edge of what can be done, the few bits and joules that a replay forgives are dear.
+    joules = 0.0 if grid.mains else grid.harvested[-1]
+    forgiven = 2 * OWN_TOLERANCE * (found.worth.max() * grid.total + found.price.max() * joules)
+    per_unit = time_price(grid, found, value) if bracket.deadline == math.inf else 1.0
+    return bool(bracket.distance(bound, value) > 1e-4 or abs(bound - value) * per_unit > forgiven)
+
+
+def false_proof(bracket: Bracket, bound: float, value: float) -> NumericalError:
+    """The error for a bound that a verified schedule beats."""
+    return NumericalError(
+        f"false proof: a verified schedule has the {bracket.noun} {value:.17g} {bracket.unit}, "
+        f"which the bound {bound:.17g} {bracket.unit} rules out. {PLEASE_REPORT}",
+        (value, bound) if bracket.maximises else (bound, value),
+    )
+
+
+def require_sound(job: Job, bound: float) -> None:
+    """Raise NumericalError if the job's best schedule beats this bound."""
+    bracket = job.bracket
+    # Custom constraints hold only to a solver's precision.
+    if crossed(bracket, bound, bracket.value, job.rtol if bracket.custom else CROSSING):
+        raise false_proof(bracket, bound, bracket.value) from None

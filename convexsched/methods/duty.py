@@ -236,7 +236,8 @@ class Switching(Duty):
         length = np.asarray(end - self.grid.start[k])[..., None]
         exact = above * length
         on = _on_ticks(exact, self.tick(k, exact[..., 0], end)[..., None], length, up)
-        return Use(*(on * self._steps[:, k]).sum(axis=-1), on, self.powers[k])
+        joules, spent, bits = (on * self._steps[:, k]).sum(axis=-1)
+        return Use(joules, spent, bits, on, self.powers[k])
 
 
 def _hull(spent: Array, rate: Array) -> tuple[Indices, Indices]:

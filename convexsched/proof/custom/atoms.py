@@ -4,6 +4,7 @@ A bound comes from a rule's conic form, so a form that is only near the rule giv
 another problem. The list here was made by reading each atom's canonicaliser in cvxpy 1.9.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
@@ -123,7 +124,7 @@ def _sum_largest(atom: Any) -> Any:
 
 
 #: For each of these, the atom in a form that is exact, or None if there is none.
-_MENDED = {
+_MENDED: dict[str, Callable[[Any], Any]] = {
     "PowerApprox": _power,
     "PnormApprox": _pnorm,
     "GeoMeanApprox": _geo_mean,

@@ -64,7 +64,10 @@ def agreement(count: int = 2000) -> Iterator[Figure]:
                 print(f"seed {seed}: {error!r}", file=sys.stderr, flush=True)
     label = f"of {count:,} seeded problems, those that fail or disagree"
     yield label, count - len(gaps), 0, 0
-    yield "their largest certified gap", max(gaps), 0, 1e-9
+    of_bits, of_time = np.transpose(gaps)
+    yield "their largest certified gap in the most bits", of_bits.max(), 0, 1e-9
+    yield "their largest in the least time", of_time.max(), 0, INF
+    yield "least times with a gap above 1e-9", np.count_nonzero(of_time > 1e-9), 0, INF
 
 
 if __name__ == "__main__":

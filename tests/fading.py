@@ -31,7 +31,7 @@ def random_fading(seed):
 
 
 def compare_with_banded(seed, folder):
-    """Solve for the most bits, and then for the time of some of them. Returns the larger gap."""
+    """Solve for the most bits, and then for the time of some of them. Returns the two gaps."""
     problem, deadline = random_fading(seed)
     most = cs.max_throughput(problem, deadline, "sweep")
     assert most.bits == pytest.approx(cs.max_throughput(problem, deadline, "banded").bits, rel=1e-6)
@@ -46,4 +46,4 @@ def compare_with_banded(seed, folder):
         cs.write_proof(result, folder / "proof.json")
         code, words = checker.verdict(str(folder / "proof.json"))
         assert code == 0, words
-    return max(most.gap, soonest.gap)
+    return most.gap, soonest.gap

@@ -106,7 +106,8 @@ def _finish_in(basin: Basin, k: int) -> tuple[Schedule | None, Multipliers]:
     span = slice(int(np.argmax(np.append(lowest.levels < highest, True))), k)
     low, high, lengths = lowest.levels[span], highest[span], basin.lengths[span]
     base = basin.depths(low, span)
-    opening, owed = _opening(grid, k, lowest), grid.total * _ENOUGH - lowest.bits
+    # At the peak the last slot cannot make up for rounding but by going on, so aim a little over.
+    opening, owed = _opening(grid, k, lowest), grid.total * (1 + 1e-14) - lowest.bits
 
     def falls_short(depth: float) -> bool:
         more = basin.depths(np.minimum(np.maximum(floor + depth, low), high), span) - base
@@ -118,6 +119,8 @@ def _finish_in(basin: Basin, k: int) -> tuple[Schedule | None, Multipliers]:
     if floor == math.inf or (grid.end[k] == math.inf and falls_short(0.0)):
         return None, basin.multipliers(np.append(basin.levels(k, floor), floor))
     level = floor + first_true(falls_short, 0.0)
+    if grid.end[k] < math.inf:  # any lower, and the battery would outlast the slot
+        level = max(level, float(basin.walls[1][k]))
     found = basin.fill(k, level)
     start, channel = float(grid.start[k]), AWGN(basin.channel.bandwidth, floor)
     bits, within = grid.total - found.bits, (start, float(grid.end[k]))

@@ -215,9 +215,8 @@ def _by_shape(lines: list[Line], plain: list[Line], delimiter: str) -> Layout:
         above = _under(lines, lines.index(plain[index]), delimiter)
         # A header that fits but for commas within numbers is kept, so that the rows are refused.
         cut = delimiter == "," and 0 < width - len(above.header) <= _thousands(data)
-        if (cut or _fits(above.header, data[0], delimiter)) and filled(above.header) >= min(
-            2, width
-        ):
+        fits = cut or _fits(above.header, data[0], delimiter)
+        if fits and filled(above.header) >= min(2, width):
             layout = above
         if layout and not _describes_columns(row):
             break

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -28,14 +27,10 @@ def _proof(mark: str) -> re.Pattern[str]:
     return re.compile(rf"(?m)^(?!{_EITHER}$)[+-]?(?:{number}|{_grouped(_OTHER[mark])})$")
 
 
-def _marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove."""
-    text = "\n".join(cells)
-    return {mark for mark in ".," if _proof(mark).search(text)}
-
-
 def _sample_marks(table: Table) -> set[str]:
-    return _marks(cell for row in table.layout.sample for cell in row)
+    """The decimal marks that the first rows prove."""
+    text = "\n".join(cell for row in table.layout.sample for cell in row)
+    return {mark for mark in ".," if _proof(mark).search(text)}
 
 
 def likely_decimal(table: Table, stated: str | None) -> str:

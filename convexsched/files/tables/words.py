@@ -14,6 +14,7 @@ _SOURCE = (
 #: Each matches whole words of a heading, in lower case and with one space between them.
 _MEANINGS = {
     "time": r"\w*(time|stamp)\w*|date\w*|period|yyyy\w*|datum|zeit|epoch|elapsed|^hours?|^ts?$",
+    "date": r"date|datum|fecha|day",
     "hour": r"^(\w+ )?(hour|hr|hh|he|hora|ora|heure|uur|stunde)"
     r"( \w\w?t| utc| local| end\w*| of day)?$",
     "clock": r"hhmm(ss)?|hrmn|^(\w+ )?(time|uhrzeit)( utc| lst)?$",
@@ -25,7 +26,12 @@ _MEANINGS = {
     "state": r"\w*(stat(e|us)|mode(?!l)|flag|qual|event|activity|note|comment|weather|condition"
     r"|day|month|hour|minute)\w*|stat|sky|icon|hr|hh|min|seq|count|counter|step|gpio|led|relay",
     # Said of a value, and not the value itself.
-    "aside": r"flag|qc|quality|uncert\w*|source|std|max|min|clear\w*|extra\w*|toa|tx ?(power|pwr)",
+    "aside": r"flag|qc|quality|uncert\w*|source|std|max|min|clear\w*|extra\w*|toa",
+    "sent": r"(tx|transmit\w*|sent) ?(power|pwr)|ptx|txp|eirp",
+    # An energy or a power, but none that a cell could harvest.
+    "unharvested": r"consum\w*|load|demand|import\w*|used|usage|long ?wave|lw\w*|net ?rad\w*"
+    r"|upwell\w*|outgoing|uv[ab]?",
+    "fraction": r"^(tv |ts |time )?([mun]secs?|(milli|micro|nano)seconds?)$",
     "value": r"\w*(energy|amount|harvest|value)\w*|^state$",
     "power": r"\w*(power|pwr)",
     "length": r"(packet|pkt|frame|payload)?(len|length|size)",

@@ -35,10 +35,6 @@ class Column:
         return len(set(self.cells)) > 1 or len(self.cells) == 1
 
     @property
-    def counts_to_24(self) -> bool:
-        return self.half == "clock" and any(re.fullmatch("24(:?00)*", cell) for cell in self.cells)
-
-    @property
     def is_data(self) -> bool:
         return "[data]" in bases(self.unit) or says(self.name, "data", "length")
 
@@ -55,13 +51,15 @@ class Column:
 
     @property
     def fields(self) -> set[int]:
-        """The parts of a timestamp that it holds, from 0 for the year to 5 for the second."""
+        """The parts of a timestamp that it holds, from 0 for the year to 6 for a fraction."""
         if self.half == "clock":
             return {3} if max(map(len, self.cells)) <= 2 else {3, 4, 5}
         if self.half == "date":
             return {0, 1, 2}
         if self.holds == "times" or (says(self.name, "time") and re.match(r"\d{10}", self.first)):
             return set(range(6))
+        if says(self.name, "fraction"):
+            return {6}
         return {1, 2} if says(self.name, "day of year") else {calendar_part(self.name)} - {-1}
 
     @property
@@ -78,7 +76,8 @@ class Column:
             channel,
             says(name, "value", "power"),
         ]
-        return [sign and not says(name, "aside") for sign in signs]
+        aside = says(name, "aside", "sent") or (says(name, "unharvested") and not self.is_data)
+        return [sign and not aside for sign in signs]
 
 
 def bases(text: str) -> dict[str, int]:

@@ -29,11 +29,8 @@ def to_arrivals(window: Window) -> Arrivals | Flow:
         rows, times = instants(window)
         if options.kind == "total":
             samples, first = rises(window.samples)
-            window, rows, times = (
-                replace(window, samples=samples),
-                rows[rows != first],
-                times[rows != first],
-            )
+            window = replace(window, samples=samples)
+            rows, times = rows[rows != first], times[rows != first]
         amounts, notes = _values(window, rows)
     source = _summary(window, rows, times, float(amounts.sum()), notes)
     return Arrivals(times, amounts, source=source, sampled=options.held)
@@ -65,10 +62,8 @@ def _values(
     for doubt in doubts(samples):
         if not doubt.grave:
             notes.append(str(doubt))
-        elif doubt.row is None:
-            raise InvalidProblemError(f"{samples.label}: {doubt.seen}; {doubt.advice}")
-        elif doubt.row in rows:
-            raise samples.value_fault(doubt.row, f"{doubt.seen}; {doubt.advice}")
+        elif doubt.row is None or doubt.row in rows:
+            raise doubt.error(samples)
     with np.errstate(over="ignore"):
         values *= factors
     if not (fits := values <= LARGEST).all():

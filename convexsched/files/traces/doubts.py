@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from convexsched.errors import InvalidProblemError
 from convexsched.files.tables.words import says
 from convexsched.files.traces.samples import Samples, absent
 from convexsched.model.numerics import Array
+
+_IF_NO_SAMPLE = 'if it is no sample, start its row with #; if it is, set missing = "keep"'
 
 
 class Doubt(NamedTuple):
@@ -24,15 +27,21 @@ class Doubt(NamedTuple):
     def __str__(self) -> str:
         return f"{self.seen} ({self.advice})"
 
+    def error(self, samples: Samples) -> InvalidProblemError:
+        cause = f"{self.seen}; {self.advice}"
+        if self.row is None:
+            return InvalidProblemError(f"{samples.label}: {cause}")
+        return samples.value_fault(self.row, cause)
+
 
 def doubts(samples: Samples) -> Iterator[Doubt]:
     options, heading = samples.options, samples.heading
-    if options.held and not options.stamp and says(samples.time_heading, "end"):
+    if options.held and not options.stamp and samples.seems_ended:
         yield Doubt(
             "stamp", "each held from its time on", 'if that ends its span, set stamp = "end"'
         )
     if samples.quantity == "gain":
-        yield from _of_gains(samples)
+        yield from of_gains(samples)
         return
     if options.kind == "amount" and not options.unit:
         if says(heading, "power", "irradiance") and not says(heading, "value", "total"):
@@ -44,6 +53,8 @@ def doubts(samples: Samples) -> Iterator[Doubt]:
         yield Doubt("kind", "each taken by itself", 'for a running total, set kind = "total"')
     if (closing := closing_sum(samples)) and (closing.grave or not rising):
         yield closing
+    elif options.held and options.missing != "keep" and _closes_on_mean(samples.columns[0]):
+        yield Doubt("missing", "the last row is the mean of those above", _IF_NO_SAMPLE)
 
 
 def is_running_total(samples: Samples) -> bool:
@@ -54,10 +65,14 @@ def is_running_total(samples: Samples) -> bool:
     some = slice(None, None, len(samples.clock.seconds) // 20_000 | 1)  # a sample will do
     values = samples.columns[0][some][np.argsort(samples.clock.seconds[some], kind="stable")]
     values = values[~absent(values, samples)]
+    # A meter that does not answer is logged as zero, and then counts on.
+    dropouts = (values[1:-1] == 0) & (values[:-2] > 0) & (values[2:] >= values[:-2])
+    values = np.delete(values, np.flatnonzero(dropouts) + 1)
     rises = np.count_nonzero(values[1:] > values[:-1])
     falls = np.flatnonzero(values[1:] < values[:-1])
     resets = np.count_nonzero(values[falls + 1] < values[falls] / 4)
-    return bool(rises > 50 * (len(falls) - resets) + 4 * resets + (0 if named else 2))
+    creeping = rises > 1 and np.ptp(values) < 0.05 * values.min()
+    return bool(rises > 50 * (len(falls) - resets) + 4 * resets + (0 if named or creeping else 2))
 
 
 def closing_sum(samples: Samples) -> Doubt | None:
@@ -77,9 +92,12 @@ def closing_sum(samples: Samples) -> Doubt | None:
             continue
         parts, exact = int(np.count_nonzero(above > 0)), math.isclose(last, total)
         stalled = times[row] in (times[0], times[row - 1])
-        signs = sum((stalled, parts > 2, parts > 5, exact and (last >= 100 or last % 1 > 0)))
+        # Round numbers on a clock that runs on are more likely a model's than a logger's.
+        logged = stalled or options.step or last != float(f"{last:.2g}")
+        unlikely = exact and bool(logged) and (last >= 100 or last % 1 > 0)
+        signs = sum((stalled, parts > 2, parts > 5, unlikely))
         if parts > 1 and (signs > 1 or (exact and (stalled or parts > 2))):
-            advice = 'if it is no sample, start its row with #; if it is, set missing = "keep"'
+            advice = _IF_NO_SAMPLE
             if signs > 1:
                 advice = 'set missing = "skip" to leave it out, or "keep" if it was measured'
             seen = "looks like" if signs > 1 else "a closing row is"
@@ -87,7 +105,16 @@ def closing_sum(samples: Samples) -> Doubt | None:
     return None
 
 
-def _of_gains(samples: Samples) -> Iterator[Doubt]:
+def _closes_on_mean(values: Array) -> bool:
+    """Beside its closing sum, iperf writes the mean rate."""
+    above, last = values[:-1], values[-1]
+    if len(above) < 3 or last < 1000:
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(abs(last - above.mean()) < 1e-4 * np.ptp(above))
+
+
+def of_gains(samples: Samples) -> Iterator[Doubt]:
     options, heading, decibels = samples.options, samples.heading, samples.unit.decibels
     values = samples.columns[0][~absent(samples.columns[0], samples)]
     if not len(values):

@@ -86,7 +86,8 @@ def parse_options(keys: Mapping[str, Any], *, gains: bool = False) -> Options:
     for key in ("start", "duration", "max_gap"):
         if given.get("time_unit", "s") != "s" and is_number(given.get(key)) and given[key]:
             raise InvalidProblemError(f"{key} may be in seconds or in time_unit; write its unit")
-    options = Options(**{key: _PARSERS.get(key, _same)(value, key) for key, value in given.items()})
+    parsed = {key: _PARSERS[key](value, key) for key, value in given.items() if key in _PARSERS}
+    options = Options(**given | parsed)
     if (gains or options.format) and options.kind == "amount":  # each holds over its span
         options = replace(options, kind="rate")
     kind, several = options.kind, len(options.column or ()) > 1
@@ -116,10 +117,6 @@ def parse_time_unit(text: object) -> Unit:
     if isinstance(text, str) and re.match(r"[\d.]+(e-?\d+)? *[^\W\d]", text):
         return Unit(parse_span(text, "time_unit"))
     return parse_unit(text, "time", "time_unit")
-
-
-def _same(value: object, key: str) -> Any:
-    return value
 
 
 def _one_of(*known: str) -> Callable[[object, str], str]:

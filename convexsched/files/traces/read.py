@@ -3,7 +3,7 @@
 import datetime as dt
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,10 @@ from convexsched.files.traces.options import Options, parse_options
 from convexsched.files.traces.samples import Samples
 from convexsched.files.traces.scaling import time_unit, value_unit
 from convexsched.files.traces.spans import windows
+from convexsched.files.traces.steps import check_countable
 from convexsched.files.traces.time_columns import (
     are_numbers,
-    check_countable,
+    counts_to_24,
     text_clock,
     with_partner,
 )
@@ -144,11 +145,26 @@ def read_samples(path: Path, options: Options, quantities: Sequence[str]) -> Sam
     unit, quantity = value_unit(options, quantities, written, f"{path}{name}")
     faults = functools.partial(table.fault, times), functools.partial(table.fault, values or times)
     label, heading = path.name + name, table.heading(values[0]) if values else ""
-    notes = [f"another table from row {table.body.sequel} left out"] * bool(table.body.sequel)
+    notes = list(_notes(table, [*times, *values], options))
+    ended = any(says(table.heading(each), "end") for each in times) or counts_to_24(table, times)
+    return Samples(label, heading, clock, columns, unit, quantity, options, *faults, notes, ended)
+
+
+def _notes(table: Table, used: list[int], options: Options) -> Iterator[str]:
+    """What the rest of the file says about the columns that were read."""
+    if table.body.sequel:
+        yield f"another table from row {table.body.sequel} left out"
     if options.where:
-        notes.append(f"{count(len(table.body.rows) - len(table.rows), 'other row')} left out")
-    timed = " ".join(map(table.heading, times))
-    return Samples(label, heading, clock, columns, unit, quantity, options, *faults, notes, timed)
+        yield f"{count(len(table.body.rows) - len(table.rows), 'other row')} left out"
+    if options.where is not None:
+        return
+    for column in sorted(set(range(table.layout.width)) - set(used)):
+        if len(cells := set(table.layout.cells(column))) < 2:
+            continue
+        if options.sent_power and says(table.heading(column), "sent"):
+            yield f"all over one sent_power, though {table.name(column)} varies (set where)"
+        elif {"sum", "total"} & {cell.strip("[]").lower() for cell in cells}:
+            yield f"with the rows that {table.name(column)} marks as sums (set where)"
 
 
 def _read(

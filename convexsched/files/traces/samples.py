@@ -23,7 +23,7 @@ _LOW = [-value for value in (*_NINES, 6999, 7999, 8888, 9900, 9990, 9998, 32767,
 _HIGH = [value for value in _NINES if value >= 999]
 _HIGH += [6999, 7999, 32767, 65535, 2**31 - 1, 2**32 - 1]
 _FILL = 1e30  # netCDF and instruments mark a gap or an overload with more than this
-_NOT_HEARD = [0, 99, 100, 127, 128, 255, -127, -128]  # what radios log in place of decibels
+_NOT_HEARD = [0, 99, 100, 127, 128, 255, -127, -128, -255, -256]  # logged in place of decibels
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Samples:
     time_fault: Fault
     value_fault: Fault
     notes: Sequence[str] = ()  #: for the summary
-    time_heading: str = ""
+    seems_ended: bool = False  #: whether the times look like the ends of spans
     skipped: int = 0  #: rows that were dropped for having no value
 
 
@@ -152,16 +152,20 @@ def absent(values: Array, samples: Samples, *, rises: bool = False) -> NDArray[n
 
 def _not_heard(values: Array, valid: NDArray[np.bool_], samples: Samples) -> NDArray[np.bool_]:
     """A radio's markers could have been measured, unless they are far from all else."""
-    options, suspect, gap = samples.options, np.isin(values, _NOT_HEARD), np.full(len(values), 60)
+    options, unreal = samples.options, np.zeros(len(values), bool)
+    received = options.sent_power or says(samples.heading, "received")
     if options.kind == "loss":
-        gap[values <= 1] = 20  # no link is lossless
-    elif options.sent_power or says(samples.heading, "received"):
-        gap[values >= -1] = 20  # nor does a milliwatt arrive
-    suspect |= gap < 60
+        unreal = values <= 1  # no link is lossless
+    elif received:
+        unreal = values >= -1  # nor does a milliwatt arrive
+    suspect = unreal | np.isin(values, _NOT_HEARD)
     if not (others := values[valid & ~suspect]).size:
-        others = values[valid & (gap == 60)]
-    low, high = (others.min(), others.max()) if others.size else (-np.inf, np.inf)
-    return np.asarray(suspect & ((values > high + gap) | (values < low - gap)))
+        others = values[valid & ~unreal]
+    if not others.size:
+        return np.zeros(len(values), bool)
+    # Gains at just two or three levels may be those of a model, such as one of blockage.
+    gap = np.where(unreal, 20, 40 if received or len(set(others[:1000])) > 2 else 60)
+    return np.asarray(suspect & ((values > others.max() + gap) | (values < others.min() - gap)))
 
 
 def _among(values: Array, markers: list[float]) -> NDArray[Any]:

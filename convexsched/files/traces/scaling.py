@@ -20,7 +20,6 @@ from convexsched.files.units import (
 from convexsched.model.validation import is_number, positive
 
 _RATES = {"energy": "power", "data": "data rate"}
-_PER_SECOND = Unit(powers=frozenset({("[time]", -1)}))
 _AREA = Unit(powers=frozenset({("[length]", 2)}))
 
 
@@ -42,8 +41,8 @@ def value_unit(
         )
     if "gain" in quantities:
         return _gain_unit(options, written, where), "gain"
-    targets = {_target(name, rate).powers: name for name in quantities}
     dimensions = [_RATES[name] if rate else name for name in quantities]
+    targets = {si_unit(each).powers: name for each, name in zip(dimensions, quantities)}
     wanted, examples = " or ".join(dimensions), DIMENSIONS[dimensions[0]][1]
     scale = _scale(options.scale)
     unit = any_unit(options.unit, "unit", examples) if options.unit else None
@@ -117,11 +116,6 @@ def _scale(given: object) -> Unit:
     return Unit(positive(number, "scale", or_zero=True)).times(unit)
 
 
-def _target(quantity: str, rate: bool) -> Unit:
-    amount = Unit(powers=frozenset({(f"[{quantity}]", 1)}))
-    return amount.times(_PER_SECOND) if rate else amount
-
-
 def _concerns(heading: Unit, quantities: Sequence[str]) -> bool:
     """Whether this is the column's unit. "Panel (B)" is not in bytes, nor "Power (min)" a time."""
     bases = dict(heading.powers)
@@ -155,7 +149,7 @@ def _is_electric(unit: Unit) -> bool:
 
 
 def _advice(total: Unit, quantities: Sequence[str], rate: bool) -> str:
-    other = {_target(name, not rate).powers for name in quantities}
+    other = {si_unit(name if rate else _RATES[name]).powers for name in quantities}
     if total.powers in other or total.times(_AREA).powers in other:
         return 'set kind = "amount"' if rate else 'set kind = "rate", or for energy "flow"'
     bases = dict(total.powers)

@@ -70,11 +70,8 @@ def _settled(samples: Samples) -> Samples:
     if not len(steps := np.diff(np.unique(samples.clock.seconds))):
         raise samples.time_fault(0, "is the only time, so its span is unknown; set step")
     usual, longest = spacing(steps)
-    lead = (
-        steps[0]
-        if steps[0] <= (options.max_gap or longest)
-        else min(usual, options.max_gap or usual)
-    )
+    longest = options.max_gap or longest
+    lead = steps[0] if steps[0] <= longest else min(usual, longest)
     return replace(samples, clock=replace(samples.clock, lead=float(lead)))
 
 

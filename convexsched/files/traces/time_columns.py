@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from convexsched.errors import InvalidProblemError
 from convexsched.files.content import Fault
-from convexsched.files.tables.cells import is_empty, is_numeral, is_value, split
+from convexsched.files.tables.cells import is_numeral
 from convexsched.files.tables.table import Table
 from convexsched.files.tables.words import says, words
 from convexsched.files.times.clock import Clock
@@ -65,7 +64,7 @@ def time_kinds(table: Table) -> list[str]:
 def _time_kind(cells: Sequence[str], heading: str) -> str:
     cell = cells[0]
     if all(re.fullmatch(r"\d{1,8}", other) for other in cells):
-        if compact_pattern(np.array(cells, float)):
+        if compact_pattern(np.array(cells, float)) or (_is_serial(cell) and says(heading, "date")):
             return "date"
         return "clock" if _is_clock(cells, heading) else ""
     if all(other.endswith(_MIDNIGHT) for other in cells[:3]):
@@ -78,6 +77,18 @@ def _time_kind(cells: Sequence[str], heading: str) -> str:
     return "clock" if re.fullmatch(r"[\d:.,]+ ?([ap]m)?", cell, re.I) else ""
 
 
+def counts_to_24(table: Table, columns: list[int]) -> bool:
+    """Whether the hours run to 24 and never from 0, as those that end their spans do."""
+    kinds, hours = time_kinds(table) if len(columns) > 1 else [], set()
+    for column in columns:
+        # In a column of its own, or after a date, or within a compact one.
+        hour = r"(?:[ T](?=\d+:)|^(?:19|20)\d\d[01]\d[0-3]\d)(0?0|24)(?::?00)*$"
+        if kinds and kinds[column] == "clock":
+            hour = r"^(0?0|24)(?::?00)*$"
+        hours |= set(re.findall(hour, "\n".join(table.layout.cells(column)), re.M))
+    return hours == {"24"}
+
+
 def _is_clock(cells: Sequence[str], heading: str) -> bool:
     """Whether whole numbers are hours, HHMM or HHMMSS. Small ones under "time" may be seconds."""
     named = says(heading, "hour") or (says(heading, "clock") and max(map(len, cells)) > 2)
@@ -87,14 +98,8 @@ def _is_clock(cells: Sequence[str], heading: str) -> bool:
 
 def calendar_part(heading: str) -> int:
     """0 for a column of years, 1 for months, and so on to seconds; otherwise -1."""
-    return next(
-        (
-            i
-            for i, part in enumerate(_PARTS)
-            if re.fullmatch(f"({part})( utc| lst)?", words(heading))
-        ),
-        -1,
-    )
+    name = re.sub(" (utc|lst)$", "", words(heading))
+    return next((i for i, part in enumerate(_PARTS) if re.fullmatch(part, name)), -1)
 
 
 def are_numbers(table: Table, columns: list[int], options: Options) -> bool:
@@ -116,6 +121,12 @@ def text_clock(
             raise table.fault([column], int(np.argmax(empty)), cause)
     if options.time_format and "%" in options.time_format:
         return _by_pattern(_joined(texts), options.time_format, options, fault)
+    if len(texts) == 2 and any(serial := [_is_serial(text[0]) for text in texts]):
+        days, hours = texts if serial[0] else texts[::-1]
+        if options.time_format != "spreadsheet":
+            raise fault(0, 'may have a date that lost its format; set time_format = "spreadsheet"')
+        cells = _joined([_serial_dates(days), _with_colons(hours)])
+        return stamp_clock(cells, None, "", options.timezone, fault)
     if options.time_format in ("unix", "spreadsheet"):
         raise fault(0, f'is not a number, as time_format = "{options.time_format}" calls for')
     headings = [table.heading(column) for column in columns]
@@ -179,6 +190,16 @@ def _from_parts(texts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return stamps
 
 
+def _is_serial(cell: str) -> bool:
+    """Whether this could be a spreadsheet's day, from 1982 to 2064."""
+    return bool(re.fullmatch(r"[345][0-9]{4}", cell.strip()))
+
+
+def _serial_dates(text: NDArray[Any]) -> NDArray[Any]:
+    zero = np.datetime64("1899-12-30")
+    return np.array([str(zero + int(cell)) if _is_serial(cell) else "?" for cell in text], object)
+
+
 def _with_colons(text: NDArray[Any]) -> NDArray[Any]:
     """A clock that is written as a whole number: hours, HHMM or HHMMSS."""
     if not text[0].strip().isdecimal():
@@ -203,43 +224,3 @@ def _check_one_day(seconds: Array, fault: Fault) -> None:
             "is earlier than the row above, and may be on the next day; add the date to "
             'time_column, set step, or set time_format = "elapsed" if it is all one day',
         )
-
-
-def check_countable(table: Table, text: bytes, options: Options, *, guessed: bool) -> None:
-    """With ``step`` no times are read, so nothing else would show a row too many or too few.
-
-    ``guessed`` is whether the delimiter was found rather than given.
-    """
-    layout = table.layout
-    if layout.width == 1:
-        _check_no_holes(table, text)
-        return
-    if guessed and layout.delimiter == "," and not layout.header:
-        rows = table.body.open().read()
-        decimals = table.body.widths.max() == 2 and not re.search(rb"[^-\d,\n]", rows)
-        ungrouped = rb"(?m)^(?!-?\d{1,3}(,\d{3})*(\.\d+)?$)."
-        if decimals or (options.column == (1,) and not re.search(ungrouped, rows)):
-            raise InvalidProblemError(
-                f"{table.path}, row {table.rows[0]}: the comma may part two columns or be within "
-                'a number, as a decimal mark is; set delimiter = "," or "none"'
-            )
-    last = table.body.data[table.body.data.rfind(b"\n", 0, -1) + 1 : -1].decode()
-    for index, cells, what in (
-        (0, layout.sample[0], "a header"),
-        (len(table.rows) - 1, split(last, layout.delimiter), "a row of totals"),
-    ):
-        if 0 in layout.valued and not any(map(is_value, cells[:1])):
-            raise table.fault([0], index, f"starts what may be {what}; if so, start it with #")
-
-
-def _check_no_holes(table: Table, text: bytes) -> None:
-    """In a single column, an empty row is also an empty cell."""
-    if len(breaks := np.flatnonzero(np.diff(table.rows) > 1)):
-        lines = text.decode().split("\n")
-        for index in breaks:
-            for row in range(table.rows[index] + 1, table.rows[index + 1]):
-                if is_empty(lines[row - 1]):
-                    raise InvalidProblemError(
-                        f"{table.path}, row {row}: an empty row may be a missing value, and with "
-                        "step it decides all later times; remove it, or write 0"
-                    )

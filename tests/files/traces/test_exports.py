@@ -107,6 +107,10 @@ def test_values_may_add_up_by_chance(read, values):
         ("t,yield", [0, 1, 3, 6, 8, 0, 2, 3, 5, 9], "amount", '"total"'),
         ("t,yield", [0, 1, 3, 6, 8, 7, 4, 2, 0], "amount", None),
         ("t,x", [1, 2, 4, 6, 9], "rate", None),
+        ("t,x", [5001, 5003, 5008], "amount", '"total"'),
+        ("t,x", [51, 53, 58, 0, 65, 69], "amount", '"total"'),
+        ("t,x", [9437184, 11534336, 10485761, 10485760], "rate", "the mean of those above"),
+        ("t,x", [5000, 5000, 5000, 5000], "rate", None),
     ],
 )
 def test_reminders_do_not_depend_on_spelling(read, header, values, kind, reminder):
@@ -143,3 +147,41 @@ def test_a_repeated_date_needs_its_hour(read):
     text = "date,hour,amount~2024-06-13,10,1~2024-06-13,11,2"
     with pytest.raises(cs.InvalidProblemError, match=r'\["date", "hour"\]'):
         read(text, time_column="date")
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "pattern", "reminded"),
+    [
+        ("t", "2024061323~2024061324", "%Y%m%d%H", True),
+        ("t", "2024-06-13 23:00~2024-06-13 24:00", None, True),
+        ("date,hour", "2024-06-13,23~2024-06-13,24", None, True),
+        ("t", "2024-06-13 00:00~2024-06-13 24:00", None, False),
+        ("t", "2024-06-13 10:23~2024-06-13 10:24", None, False),
+        ("t", "23~24", None, False),
+    ],
+)
+def test_hours_to_24_may_end_their_spans(read, heading, cells, pattern, reminded):
+    text = f"{heading},amount~{cells.replace('~', ',1~')},1"
+    source = read(text, time_column=heading.split(","), time_format=pattern, kind="flow").source
+    assert ('stamp = "end"' in source) == reminded
+
+
+def test_a_serial_date_beside_a_clock(read):
+    text = "Date,Time,amount~45456,23:30,1~45457,00:15,2"
+    with pytest.raises(cs.InvalidProblemError, match='time_format = "spreadsheet"'):
+        read(text, time_column=[1, 2])
+    got = read(text, time_column=[1, 2], time_format="spreadsheet")
+    assert got.times.tolist() == [0, 2700]
+    assert "after 2024-06-13 23:30" in got.source
+
+
+def test_rows_that_sum_parallel_streams(read):
+    text = "time,id,amount~1,5,30~1,7,20~1,[SUM],50~2,5,10~2,7,30~2,[SUM],40"
+    assert "'id' marks as sums" in read(text).source
+    assert read(text, where={"id": "[SUM]"}).total == 90
+
+
+@pytest.mark.parametrize("values", [[1000, 2000, 3000, 6000], [0.5, 0.5, 0.5, 1.5]])
+def test_round_values_on_a_running_clock_may_add_up(read, values):
+    text = "time,amount" + "".join(f"~{time},{value}" for time, value in enumerate(values))
+    assert read(text).total == sum(values)

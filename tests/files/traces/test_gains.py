@@ -85,6 +85,8 @@ def test_refusals(fading, heading, values, keys, message):
         ("snr", [7, 127, -3], [DB]),
         ("snr", [7, -128, -3], [DB]),
         ("gain", [-95, 0, -99], [DB]),
+        ("rssi", [-71, -128, -74], [SENT]),
+        ("level", [-56, -256, -58], [SENT, 'unit = "dBm"']),
         ("loss", [48, 0, 55], [DB, LOSS]),
         ("loss", [110, 255, 120], [DB, LOSS]),
     ],
@@ -107,6 +109,7 @@ def test_nothing_heard_is_no_gain(fading, heading, values, keys):
         ("snr", [10, 20], [DB, LOSS], "remove kind"),
         ("gain", [0.3, 2.4, 1], [], None),
         ("gain", [0, -40, 0], [DB], None),
+        ("gain", [0, -50, 0, -55], [DB], None),
         ("gain", [90, 100], [DB, 'kind = "gain"'], None),
         ("snr", [12, 0, 35], [DB], None),
         ("snr", [12, 18], ['unit = "1"'], None),
@@ -118,3 +121,14 @@ def test_nothing_heard_is_no_gain(fading, heading, values, keys):
 def test_reminders(fading, heading, values, keys, reminder):
     source = fading(heading, values, *keys).source
     assert reminder in source if reminder else source.endswith(f"to {len(values)} s")
+
+
+def test_a_zero_among_the_gains_of_a_short_link(fading):
+    skipped = fading("gain", [-55, 0, -61, -58], DB, 'missing = "skip"')
+    assert skipped.times.tolist() == [0, 2, 3]
+
+
+@pytest.mark.parametrize(("powers", "reminded"), [((14, 8), True), ((14, 14), False)])
+def test_a_sent_power_that_varies(fading, powers, reminded):
+    source = fading("rssi,txPower", [f"-90,{power}" for power in powers], SENT).source
+    assert ("'txPower' varies" in source) == reminded

@@ -11,8 +11,9 @@ import numpy as np
 
 from convexsched.methods.banded.derivatives import is_smooth
 from convexsched.methods.banded.interior import Iterate, Pace
-from convexsched.methods.banded.program import Program, power_range
+from convexsched.methods.banded.program import Program
 from convexsched.methods.banded.radio import Menu
+from convexsched.methods.banded.stores import power_range
 from convexsched.methods.point import Aim, Point
 from convexsched.model.channels import best_power
 from convexsched.model.grid import Grid

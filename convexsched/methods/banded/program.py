@@ -12,12 +12,13 @@ import numpy as np
 
 from convexsched.methods import duty
 from convexsched.methods.banded.radio import Curve, Menu, Response
+from convexsched.methods.banded.stores import battery, power_range, queue
 from convexsched.methods.point import Aim, Point
 from convexsched.methods.repair import ALL
 from convexsched.model.events import most_bits
 from convexsched.model.grid import Grid
 from convexsched.model.modes import Modes
-from convexsched.model.numerics import Array, dot, from_zero
+from convexsched.model.numerics import Array, dot
 from convexsched.proof.duality import Multipliers
 from convexsched.proof.multipliers import admissible
 
@@ -81,27 +82,24 @@ class Program:
             self.radios += 1
             upper.append(extra[0])
             start.append(np.ones(size))
-        balances = [self._battery()] if self.has_battery else []
-        balances += [self._queue()] if self.has_queue else []
-        self.supply = np.array([supply for supply, _ in balances])
-        self.upper = np.maximum([*upper, *(room for _, room in balances)], _SLIVER)
-        self.start = np.maximum([*start, *self.upper[-len(balances) :]], _SLIVER)
+        self.supply, room = self._balances()
+        self.upper, self.start = (np.maximum([*rows, *room], _SLIVER) for rows in (upper, start))
         np.minimum(self.start[radio.choices :], self.upper / 2, out=self.start[radio.choices :])
 
         #: The share of each store that reaches the next interval, or None if none leaks.
         self.retained = None
         if self.has_battery and self.grid.retained is not None:
-            self.retained = np.ones((len(balances), size - 1))
+            self.retained = np.ones((len(room), size - 1))
             self.retained[0] = self.grid.retained[1:]
         #: What the objective pays for each store's final content.
-        self.reward = np.zeros(len(balances))
+        self.reward = np.zeros(len(room))
         self.reward[-1] = self.elastic or (self.has_queue and self.aim not in _NO_REWARD)
         #: Prices fall far faster than they rise, so they start low only for a moderate tariff.
         self.first_price = self.tariff if 1e-3 < self.tariff < 1 else 1.0
         if self.first_price < 1:  # nearly every bit will be sent
             self.start[-1, -1] = self.upper[-1, -1] - min(self.tariff, self.upper[-1, -1] / 2)
 
-        jacobian = np.zeros((len(balances), self.radios, size))
+        jacobian = np.zeros((len(room), self.radios, size))
         self.slopes = slopes = Slopes(jacobian, *np.zeros((3, self.radios, size)))
         if extra is not None:
             _, spends, sends, slopes.gradient[-1] = extra
@@ -122,28 +120,20 @@ class Program:
             return upper, 1.0, per_joule, 0.0 if self.has_queue else -per_joule
         return None
 
-    def _battery(self) -> tuple[Array, Array]:
-        grid = self.grid
-        fits = grid.capacity - np.append(grid.harvest[1:], 0.0)
-        if grid.retained is not None:
-            fits /= np.append(np.maximum(grid.retained[1:], 1e-300), 1.0)
-        fullest = grid.harvested if grid.fullest is None else grid.fullest
-        floor = 0.0 if grid.reserve is None else grid.reserve
-        room = np.minimum(2 * (fullest - floor), np.minimum(fits, grid.capacity) - floor)
-        return _spare_joules(grid) / self.joule, room / self.joule
-
-    def _queue(self) -> tuple[Array, Array]:
-        grid = self.grid
-        due = np.zeros(len(grid)) if grid.due is None else grid.due.copy()
-        if self.aim in ("finish", "endless") or self.elastic:
-            due[-1] = due[-2] if len(grid) > 1 else 0.0
-        room = grid.arrived - due
-        if self.aim in ("finish", "endless") and not self.tariff:
-            room[grid.last_packet :] += max(min(2 * most_bits(grid), 1e3 * grid.total), grid.total)
-        # The store may sink below zero between deadlines, or an outage would leave it no interior.
-        falls_due = np.diff(due, prepend=0.0)
-        lowered = np.where(falls_due > 0, 0.0, self.bit)
-        return (np.diff(lowered, prepend=0.0) - falls_due) / self.bit, (room + lowered) / self.bit
+    def _balances(self) -> tuple[Array, Array]:
+        """The supply and the store's room, with a row for each balance."""
+        grid, balances = self.grid, []
+        if self.has_battery:
+            balances.append(np.array(battery(grid)) / self.joule)
+        if self.has_queue:
+            open_ended = self.aim in ("finish", "endless")
+            supply, room = queue(grid, self.bit, last_is_due=not (open_ended or self.elastic))
+            if open_ended and not self.tariff:  # more than all the bits may be sent
+                surplus = max(min(2 * most_bits(grid), 1e3 * grid.total), grid.total)
+                room[grid.last_packet :] += surplus
+            balances.append(np.array((supply, room)) / self.bit)
+        supply, room = np.stack(balances, axis=1)
+        return supply, room
 
     def _set_slopes(self, found: Response) -> None:
         slopes, own, unit = self.slopes, slice(self.own), self.radio.unit
@@ -241,39 +231,3 @@ class Program:
             np.divide(np.maximum(sent, 0.0), found.bits, out=used, where=idles & (found.bits > 0))
             used[stop:] = 1.0
         return used
-
-
-def _spare_joules(grid: Grid) -> Array:
-    """What each interval adds to the battery of a silent radio, beyond the load's reserve."""
-    joules = grid.harvest + grid.inflow
-    if grid.reserve is None:
-        return joules
-    carried = from_zero(grid.reserve[:-1]) * (1.0 if grid.retained is None else grid.retained)
-    return np.maximum(joules + carried - grid.reserve, 0.0)
-
-
-def power_range(grid: Grid, *, frugal: bool) -> tuple[Array, Array]:
-    """For each interval a rough draw, to start from and scale by, and a bound on its power."""
-    length, joules = grid.length, float(grid.harvested[-1])
-    if grid.reserve is not None and not grid.mains:
-        joules = max(float(_spare_joules(grid).sum()), 1e-12 * joules)
-    # On a Unix clock the first interval can last for decades, and must not take all the joules.
-    counted = np.minimum(length, 1e4 * np.median(length)) if len(grid) > 8 else length
-    duration = float(counted.sum())
-    mean = min((joules + dot(grid.spared, length)) / duration, grid.peak + grid.circuit)
-    if grid.mode_powers is not None:
-        highest = grid.mode_powers.max(initial=0, where=grid.mode_powers < np.inf)
-        mean = min(mean, highest + grid.circuit)
-    if frugal or mean == np.inf:  # the bits, and not the harvest, set the scale
-        gain = np.average(grid.gains, weights=counted)
-        steady = float(grid.channel.power(grid.total / duration)) / gain
-        if grid.circuit:
-            steady = max(steady, grid.total / duration / grid.efficiency.max())
-        mean = min(mean, steady, 1e100)
-    # A glimmer at dawn is below any solve's accuracy. As a bound, it would keep its price too low.
-    usual = mean * (counted / length)
-    affordable = np.maximum(grid.affordable, 1e-3 * usual)
-    typical = np.minimum(usual, affordable)
-    # A bound that the others imply is doubled, or it would take a part of λ or w for itself.
-    most = np.minimum(2 * affordable, grid.ceiling)
-    return typical, np.minimum(most, 1e30 * typical) if frugal else most

@@ -5,6 +5,7 @@ from time import perf_counter
 
 from convexsched.methods.banded import windows
 from convexsched.methods.banded.attempts import refinements
+from convexsched.methods.banded.eager import eager
 from convexsched.methods.banded.thrift import save_energy, slow_down
 from convexsched.methods.deadline import close_at_deadline
 from convexsched.methods.engine import Engine
@@ -25,6 +26,7 @@ class BandedEngine(Engine):
         self.accuracy = min(job.rtol / 100, 1e-8)
         self.frugal_until = 0  #: the latest point draws the least before this interval
         self.recent: tuple[Point, Plan] | None = None  #: that point, and its plan
+        self._clean: Point | None = None  # a point with no solver's noise in it
         self._keeps_up = True  # whether the node may yet be found to keep up with its traffic
 
     def solves(self, cut: Grid, aim: Aim) -> Iterator[tuple[Point | None, str]]:
@@ -39,6 +41,9 @@ class BandedEngine(Engine):
             for point in self._by_window(cut):
                 yield point, "optimal"
             self.frugal_until = 0
+        if aim == "energy" and (point := eager(cut, self.accuracy)):
+            self._clean = point
+            yield point, "optimal"
         yield from refinements(cut, aim, self.accuracy, self.tariff)
 
     def _by_window(self, cut: Grid) -> Iterator[Point | None]:
@@ -67,6 +72,10 @@ class BandedEngine(Engine):
         if runs is None and self.last is not None and self.last.grid is plan.grid:
             self.recent = self.last, plan
         return super().offer(plan, runs, within)
+
+    def polish(self, point: Point, plan: Plan) -> None:
+        if point is not self._clean or not self.closed:
+            super().polish(point, plan)
 
     def at_tariff(self, cut: Grid, tariff: float) -> Iterator[Point]:
         self.tariff = tariff

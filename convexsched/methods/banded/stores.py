@@ -1,0 +1,66 @@
+"""What the battery and the queue are given and may hold, and the powers that this allows."""
+
+import numpy as np
+
+from convexsched.model.grid import Grid
+from convexsched.model.numerics import Array, dot, from_zero
+
+
+def battery(grid: Grid) -> tuple[Array, Array]:
+    """The joules that each interval adds if the radio is silent, and the room at its end.
+
+    Both count only what lies above the load's reserve, so that the least level is zero.
+    """
+    fits = grid.capacity - np.append(grid.harvest[1:], 0.0)
+    if grid.retained is not None:
+        with np.errstate(over="ignore"):
+            fits /= np.append(np.maximum(grid.retained[1:], 1e-300), 1.0)
+        np.minimum(fits, grid.capacity, out=fits)
+    # A bound that the others imply is doubled, or it would take a part of λ for itself.
+    fullest = grid.harvested if grid.fullest is None else grid.fullest
+    supply = grid.harvest + grid.inflow
+    if grid.reserve is None:
+        return supply, np.minimum(2 * fullest, fits)
+    carried = from_zero(grid.reserve[:-1]) * (1.0 if grid.retained is None else grid.retained)
+    room = np.minimum(2 * (fullest - grid.reserve), fits - grid.reserve)
+    return np.maximum(supply + carried - grid.reserve, 0.0), np.maximum(room, 0.0)
+
+
+def queue(grid: Grid, slack: float, *, last_is_due: bool) -> tuple[Array, Array]:
+    """The same for the bits that are sent ahead of what is due. Each deadline takes from them.
+
+    Between deadlines they may sink below zero by ``slack``, or an outage would leave no interior.
+    """
+    due = np.zeros(len(grid)) if grid.due is None else grid.due.copy()
+    if not last_is_due:
+        due[-1] = due[-2] if len(grid) > 1 else 0.0
+    falls_due = np.diff(due, prepend=0.0)
+    lowered = np.where(falls_due > 0, 0.0, slack)
+    return np.diff(lowered, prepend=0.0) - falls_due, grid.arrived - due + lowered
+
+
+def power_range(grid: Grid, *, frugal: bool) -> tuple[Array, Array]:
+    """For each interval a rough draw, to start from and scale by, and a bound on its power."""
+    length, joules = grid.length, float(grid.harvested[-1])
+    if grid.reserve is not None and not grid.mains:
+        joules = max(float(battery(grid)[0].sum()), 1e-12 * joules)
+    # On a Unix clock the first interval can last for decades, and must not take all the joules.
+    counted = np.minimum(length, 1e4 * np.median(length)) if len(grid) > 8 else length
+    duration = float(counted.sum())
+    mean = min((joules + dot(grid.spared, length)) / duration, grid.peak + grid.circuit)
+    if grid.mode_powers is not None:
+        highest = grid.mode_powers.max(initial=0, where=grid.mode_powers < np.inf)
+        mean = min(mean, highest + grid.circuit)
+    if frugal or mean == np.inf:  # the bits, and not the harvest, set the scale
+        gain = np.average(grid.gains, weights=counted)
+        steady = float(grid.channel.power(grid.total / duration)) / gain
+        if grid.circuit:
+            steady = max(steady, grid.total / duration / grid.efficiency.max())
+        mean = min(mean, steady, 1e100)
+    # A glimmer at dawn is below any solve's accuracy. As a bound, it would keep its price too low.
+    usual = mean * (counted / length)
+    affordable = np.maximum(grid.affordable, 1e-3 * usual)
+    typical = np.minimum(usual, affordable)
+    # A bound that the others imply is doubled, or it would take a part of λ or w for itself.
+    most = np.minimum(2 * affordable, grid.ceiling)
+    return typical, np.minimum(most, 1e30 * typical) if frugal else most

@@ -183,7 +183,8 @@ class Link:
     channel: Any  # AWGN, PowerLaw or Modes; in a network, AWGN
     gain: Steps
     arrived: Steps  # A; for a relay, that of the first link in its chain
-    dues: list[Steps]  # D, as each limit has it
+    dues: list[Steps]  # the bits due by each time, under deadlines and under a delay
+    buffer: Decimal
     feeder: "Link | None"  # the link that this one relays
     weight: Decimal
     power: Steps  # the schedule's watts while on
@@ -197,6 +198,10 @@ class Link:
 
     def due(self, time: Decimal) -> Decimal:
         return max([ZERO, *(curve.at(time) for curve in self.dues)])
+
+    def overflow(self, time: Decimal) -> Decimal:
+        """The bits that must have left for the buffer to hold the rest. D is this, or `due`."""
+        return self.arrived.at(time) - self.buffer if self.buffer < INFINITY else ZERO
 
 
 class Transfer(NamedTuple):
@@ -324,7 +329,9 @@ class Replay:
         problem = self.problem
         for link in problem.links if time <= problem.horizon else ():
             due = link.bits if problem.finishes and time == problem.horizon else link.due(time)
-            self.keep(due - self.sent[link], due, time, link.name, "is late with {} bit")
+            sent, arrived = self.sent[link], link.arrived.at(time)
+            self.keep(due - sent, due, time, link.name, "is late with {} bit")
+            self.keep(link.overflow(time) - sent, arrived, time, link.name, "overflows by {} bit")
 
 
 # ---- The bound: weak duality ---------------------------------------------------------------------
@@ -451,7 +458,8 @@ def demand(problem: Problem, link: Link, reward: int) -> Decimal:
         if link.feeder:
             least, most = ZERO if finished else -arrived, ZERO
         else:
-            least, most = link.bits if finished else link.due(time), arrived
+            due = max(link.due(time), link.overflow(time))
+            least, most = link.bits if finished else due, arrived
         fall = worth.before(time) - worth.at(time)
         terms += product(fall, least if fall > 0 else most)
     return terms
@@ -706,7 +714,7 @@ def read(given: Any, shape: Any, where: str, times: Any = None) -> Any:
         require(isinstance(given, list), f"{where} must be a list")
         return [read(item, shape[0], f"{where}[{i}]", times) for i, item in enumerate(given)]
     if isinstance(shape, set):
-        known = any(given == word and type(given) is type(word) for word in shape)
+        known = any(given == word and (given is True) == (word is True) for word in shape)
         require(known, f"{where} must be {' or '.join(sorted(map(json.dumps, shape)))}")
         return given
     if shape == NAME:
@@ -848,8 +856,6 @@ def link_of(
     if "max_delay" in limits:  # a deadline is a time like any other: the nearest double
         times = [Decimal(float(time + limits["max_delay"])) for time in arrived.times]
         dues.append(Steps(times, arrived.values))
-    if "buffer_size" in limits:
-        dues.append(Steps(arrived.times, [bits - limits["buffer_size"] for bits in arrived.values]))
     gain = given["fading"]["gains"] if "fading" in given else ALWAYS
     require(gain.times[:1] == [0], "fading.times must begin with 0")
     return Link(
@@ -859,6 +865,7 @@ def link_of(
         gain=gain,
         arrived=arrived,
         dues=dues,
+        buffer=limits.get("buffer_size", INFINITY),
         feeder=feeder,
         weight=given.get("weight", ONE),
         power=curves.get("powers", {}).get(name, NEVER).until(horizon),

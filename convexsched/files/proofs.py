@@ -14,6 +14,7 @@ from convexsched.model.channels import AWGN, Fading, PowerLaw, RateFunction, unf
 from convexsched.model.custom import Custom
 from convexsched.model.drains import Leakage, Load
 from convexsched.model.events import build_grid, with_data_capped
+from convexsched.model.grid import Grid
 from convexsched.model.limits import LIMITS, Deadlines
 from convexsched.model.modes import Modes
 from convexsched.model.network.parts import Network
@@ -212,14 +213,24 @@ def _multipliers(problem: Problem | Network, proof: Any, horizon: float) -> Tabl
     first = grid.first_usable
     index = np.maximum(np.searchsorted(proof.times, grid.start, side="right") - 1, 0)
     price, worth = proof.energy_prices[index], proof.bit_worths[index]
-    # Until then joules are free, and waiting bits keep their worth. If it never comes, any will do.
-    price[: len(grid) if grid.mains else first] = 0.0
+    # Until then, waiting bits keep their worth. If it never comes, any will do.
     worth[:first] = worth[first] if first < len(grid) else 1.0
     # A worth may not rise on more bits than the cap, nor end below what a bit counts for.
     reward = float(isinstance(proof, Certificate))
     ahead = np.maximum.accumulate(np.append(worth, reward)[::-1])[:0:-1]
     worth = np.where(grid.arrived < arrived, ahead, worth) * (arrived > 0)
-    return _steps(grid.start, horizon, energy_prices=price, bit_worths=worth)
+    price[:first] = _crumb_prices(grid, worth)[:first]
+    return _steps(grid.start, horizon, energy_prices=price * (not grid.mains), bit_worths=worth)
+
+
+def _crumb_prices(grid: Grid, worth: Array) -> Array:
+    """Joules that cannot be used are free, but for those that rounding may leave of a reserve."""
+    if grid.reserve is None or grid.fullest is None or grid.drift is None:
+        return np.zeros(len(grid))
+    with np.errstate(all="ignore"):
+        price = worth * grid.slope(grid.drift / grid.length) / grid.kept
+    tied = np.abs(grid.fullest - grid.reserve) < grid.drift
+    return np.where(tied & np.isfinite(price), price, 0.0)
 
 
 def _steps(times: Array, horizon: float, **tables: Array | dict[str, Array]) -> Table:

@@ -118,6 +118,32 @@ def test_of_a_limit_given_twice_the_file_holds_the_tighter():
     assert checker.check(proof)
 
 
+def test_a_buffer_that_is_full_to_the_last_bit_is_no_breach():
+    # As doubles, 0.6 and 0.3 add up to a little more than the buffer.
+    problem = make({2: 9}, {0: 0.6, 1: 0.3}, cs.BufferSize(0.6 + 0.3))
+    assert checker.check(document(problem))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_both_ends_of_a_size_are_proved_or_that_none_would_do(seed):
+    problem, deadline = awkward(seed, "energy")
+    key = sorted(checker.SIZES)[seed % 5]
+    try:
+        size = cs.smallest(problem, key, deadline=deadline)
+    except cs.InfeasibleError as error:
+        assert "No schedule" in checker.check(proof_document(error))[0]
+    else:
+        assert checker.check(proof := proof_document(size))[0].startswith(f"With {key}")
+        assert (proof["value"], proof["bound"]) == (size.value, size.lower_bound)
+
+
+def test_a_load_that_takes_the_whole_battery_but_for_rounding():
+    # As doubles, 0.1 * 3 J is a little more than 0.1 W take in 3 s.
+    energy, load = cs.Flow([0, 3, 6], [0, 3], initial=0.1 * 3), cs.Load([0, 3], [0.1])
+    proof = document(cs.Problem(energy, None, cs.AWGN(1, 1), [load]), "throughput", 6)
+    assert checker.check(proof) and proof["value"] == pytest.approx(6)
+
+
 class Root(cs.RateFunction):
     def rate(self, power):
         return 1e7 * np.sqrt(power)

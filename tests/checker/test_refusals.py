@@ -110,7 +110,7 @@ NOT_PROVED = [
     (TIME, {LIMITS: {"storage_efficiency": 0.5}}, "overdraws by 3 J"),
     (TIME, {LIMITS: {"circuit_power": 1}}, "overdraws by 2 J"),
     (TIME, {LIMITS: {"max_delay": 1}}, "at 1 s: the link is late with 2 bit"),
-    (TIME, {LIMITS: {"buffer_size": 3}}, "at 0 s: the link is late with 1 bit"),
+    (TIME, {LIMITS: {"buffer_size": 3}}, "at 0 s: the link overflows by 1 bit"),
     (TIME, {"problem.deadlines": {"times": [1], "amounts": [3]}}, "is late with 1 bit"),
     (TIME, {"problem.leakage": {"times": [1], "share": 0.5}}, "overdraws by 1.5 J"),
     (TIME, {"problem.load": {"times": [5, 6], "powers": [1]}}, "at 6 s: the node leaves 1 J"),

@@ -122,10 +122,9 @@ class Formulation:
             drawn = np.nan_to_num(grid.mode_powers, posinf=0.0) + grid.circuit
             spent = spent - by_interval(drawn - grid.spend(drawn.T).T, self.shares)
         elif (k := np.flatnonzero(grid.spared > 0)).size:
-            saved = watt * variables(grid.spared > 0)
-            for most in ((1 - grid.kept) * self.drawn, cp.multiply(grid.spared, self.duty)):
-                self.constraints.append((saved - most)[k] / watt <= 0)
-            spent = spent - saved
+            spent = watt * variables(grid.spared > 0) + cp.multiply(grid.spared == 0, spent)
+            for least in (grid.kept * self.drawn, self.drawn - cp.multiply(grid.spared, self.duty)):
+                self.constraints.append((least - spent)[k] / watt <= 0)
         most = self.scale.top.max() + grid.circuit
         most = min(most, 1e4 * watt) if self.aim == "energy" else most
         ample = math.inf if self.exact or self.aim == "endless" else 2 * most * self.scale.duration

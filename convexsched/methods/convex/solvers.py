@@ -88,16 +88,19 @@ def require_solver(name: str) -> None:
     raise UnsupportedError(f"unknown solver {name!r}; {suggest(name, usable.split(', '))}")
 
 
-def _options(solver: str, effort: int) -> dict[str, Any]:
+def _options(solver: str, effort: int, size: int) -> dict[str, Any]:
     """Settings for a first try (effort 0) and later ones.
 
     The fallback tolerances are lax on purpose: a stalled solve should hand over its last iterate,
     which is checked like any other.
     """
     tolerance = 1e-10
+    # Each interval adds about one to the objective, though their sum may be near zero.
+    gap = tolerance * (size if effort < 2 else 1)
     if solver == "CLARABEL":
         return {
-            **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance),
+            **dict.fromkeys(("tol_gap_rel", "tol_feas"), tolerance),
+            "tol_gap_abs": gap,
             **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel"), 0.1),
             "reduced_tol_feas": 0.1,
             "reduced_tol_ktratio": 1.0,
@@ -109,9 +112,9 @@ def _options(solver: str, effort: int) -> dict[str, Any]:
         }
     if solver == "ECOS":
         return {
-            **dict.fromkeys(("abstol", "reltol", "feastol"), tolerance),
-            # Any laxer, and ECOS would report Ctrl-C as a solve that came close.
-            **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), tolerance),
+            # Were the fallbacks any laxer, ECOS would report Ctrl-C as a solve that came close.
+            **dict.fromkeys(("reltol", "feastol", "reltol_inacc", "feastol_inacc"), tolerance),
+            **dict.fromkeys(("abstol", "abstol_inacc"), gap),
             "max_iters": 300,
         }
     if solver == "SCS":
@@ -137,7 +140,7 @@ class Program(cp.Problem):  # type: ignore[misc]
 
 def run(program: Program, solver: str, effort: int, size: int) -> tuple[str, float]:
     """Solve a fresh program once. Returns the status, or the solver's complaint, and its time."""
-    options = _options(solver, effort)
+    options = _options(solver, effort, size)
     # The certificate measures accuracy, which makes cvxpy's warnings and SCS's prints noise.
     with quietly():
         try:

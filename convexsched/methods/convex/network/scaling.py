@@ -49,13 +49,19 @@ def _best_power(point: NetworkPoint) -> Array:
 
 
 def _usual_power(grid: NetworkGrid, live: Mask, thrifty: bool) -> Array:
-    """Each link's power if every harvest, or packet, were spread evenly over the time after it."""
+    """Each link's power if the harvests, or the packets, were spread evenly."""
     left = np.maximum(np.cumsum((grid.length * live)[:, ::-1], axis=1)[:, ::-1], 1e-100)
-    power = np.cumsum(_arriving(grid)[grid.sender] / left, axis=1)
+
+    def spread(amounts: Array) -> Array:
+        """Over all the time or, if that is more, each over the time after it."""
+        mean = amounts.sum(axis=1, keepdims=True) / left[:, :1]
+        return np.maximum(np.cumsum(amounts / left, axis=1), mean)
+
+    power = spread(_arriving(grid)[grid.sender])
     if not thrifty:
         return power
     packets = np.diff([link.arrived for link in grid.links], prepend=0.0)
-    nats = np.cumsum(packets / left, axis=1) / grid.bits_per_nat * live
+    nats = spread(packets) / grid.bits_per_nat * live
     if grid.network.sharing == "time":
         nats = nats.sum(axis=0)
     best = np.maximum((grid.quality * live).max(axis=1, keepdims=True), 1e-100)

@@ -32,11 +32,14 @@ def read_network(document: Table, path: Path) -> Network:
             with _at(f"[links.{name}]"):
                 channels[name] = channel = read_channel(table["channel"])
             energy = f"nodes.{table['node']}.energy"
+            lossy = "path_loss" in table["channel"]
             for key in ("data", "fading"):
                 if table.get(key) is not None and not (
                     key == "data" and isinstance(table[key], str)
                 ):
-                    entries.append(Entry(f"links.{name}.{key}", key, table[key], channel, energy))
+                    entries.append(
+                        Entry(f"links.{name}.{key}", key, table[key], channel, energy, lossy)
+                    )
         parts = timed_parts(document, entries, path.parent)
         return Network(
             {name: _node(name, table, parts) for name, table in nodes.items()},

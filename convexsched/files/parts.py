@@ -12,6 +12,7 @@ from convexsched.files.inline import Table, inline_keys, read_inline
 from convexsched.files.times.clock import parse_start
 from convexsched.files.traces.convert import to_arrivals, to_steps
 from convexsched.files.traces.formats import naming_format
+from convexsched.files.traces.gains import beside_path_loss
 from convexsched.files.traces.options import GAIN_KEYS, KEYS, parse_options, parse_span
 from convexsched.files.traces.read import read_samples
 from convexsched.files.traces.samples import Samples
@@ -49,6 +50,7 @@ class Entry:
     table: Any
     channel: Any = None  #: what its gains would fade
     energy: str = "energy"  #: the place of the flow whose end is its default ``until``
+    path_loss: bool = False  #: whether the channel states one
 
 
 def read_constraints(table: Any) -> list[Limit]:
@@ -69,6 +71,8 @@ def timed_parts(document: Table, entries: list[Entry], folder: Path) -> dict[str
             with located(f"[{x.place}]"):
                 energy = parts.get(x.energy)
                 parts[x.place] = read_inline(x.table, x.name, TIMED[x.name], x.channel, energy)
+        if x.name == "fading" and x.path_loss:
+            parts[x.place] = beside_path_loss(parts[x.place])
     return parts
 
 

@@ -1,6 +1,6 @@
 """The banded method's speed and memory targets, each as a ratio within this one run.
 
-    python benchmarks/banded.py [year] [sensor] [minutes] [radio] [mixes]
+    python benchmarks/banded.py [year] [slots] [sensor] [minutes] [radio] [mixes]
 
 Every time is of a whole warm call, with its repair and checks. It exits with 1 if a target is
 missed.
@@ -41,6 +41,13 @@ def solar(days: int, step: float, *, packets: bool = False) -> cs.Problem:
         arrivals = times[: int(0.95 * len(times))]
         data = cs.Arrivals(arrivals, rng.exponential(1.2e5 * step, len(arrivals)))
     return cs.Problem(energy, data, channel, [cs.BatteryCapacity(50.0)])
+
+
+def fifty_slots(seed: int) -> cs.Problem:
+    rng, times = np.random.default_rng(seed), np.arange(50)
+    channel = cs.Fading(1, 1, times, rng.exponential(1, 50))
+    energy = cs.Arrivals(times, rng.exponential(3, 50))
+    return cs.Problem(energy, None, channel, [cs.BatteryCapacity(10)])
 
 
 def as_flow(lumps: cs.Arrivals, step: float, initial: float) -> cs.Flow:
@@ -100,6 +107,16 @@ def year() -> Iterator[Figure]:
     yield speedup("least time with packets", partial(cs.solve, solar(365, HOUR, packets=True)), 60)
 
 
+def slots() -> Iterator[Figure]:
+    def median_time(method: str) -> float:
+        calls = (partial(cs.max_throughput, fifty_slots(seed), 50, method) for seed in range(30))
+        return statistics.median(best_time(call, 2) for call in calls)
+
+    slow, fast = median_time("newton"), median_time("banded")
+    label = f"newton / banded, fifty fading slots ({slow * 1e3:.1f} / {fast * 1e3:.1f} ms)"
+    yield label, slow / fast, 3, INF
+
+
 def sensor() -> Iterator[Figure]:
     cs.min_energy(solar_sensor(4, HOUR), 4 * DAY, "newton")
     years = {"invented": solar_sensor(365, HOUR)}
@@ -123,11 +140,13 @@ def minutes() -> Iterator[Figure]:
 
 
 def radio() -> Iterator[Figure]:
-    month, whole = (
-        partial(cs.min_energy, solar_sensor(days, MINUTE), days * DAY, "banded")
-        for days in (30, 365)
-    )
-    yield from growth("a sensor's least energy", month, whole)
+    # Its least energy takes a single pass. With a backlog, the interior-point method must run.
+    sensors = {days: solar_sensor(days, MINUTE) for days in (30, 365)}
+    calls = (partial(cs.min_energy, p, days * DAY, "banded") for days, p in sensors.items())
+    yield from growth("a sensor's least energy", *calls)
+    busy = {n: replace(p, data=None, constraints=p.constraints[:-1]) for n, p in sensors.items()}
+    calls = (partial(cs.max_throughput, p, days * DAY, "banded") for days, p in busy.items())
+    yield from growth("a sensor's most bits", *calls)
 
 
 def mixes() -> Iterator[Figure]:
@@ -142,4 +161,4 @@ def mixes() -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    sys.exit(report((year, sensor, minutes, radio, mixes), sys.argv[1:]))
+    sys.exit(report((year, slots, sensor, minutes, radio, mixes), sys.argv[1:]))

@@ -11,10 +11,13 @@ from convexsched.methods.deadline import close_at_deadline
 from convexsched.methods.engine import Engine
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.point import Aim, Point
+from convexsched.methods.polish import NOISE, polished
 from convexsched.methods.repair import Plan
 from convexsched.methods.search import Search
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Indices
+
+_LONG = 2000  # intervals
 
 
 class BandedEngine(Engine):
@@ -67,6 +70,24 @@ class BandedEngine(Engine):
             yield point
         else:
             self._keeps_up = False
+
+    def learn(self, found: Point) -> None:
+        if len(found.grid) < _LONG or found is self._clean or not self._closes_when_polished(found):
+            super().learn(found)
+
+    def _closes_when_polished(self, point: Point) -> bool:
+        """Try the polished schedule first. On a long grid the raw one takes as long to repair."""
+        bracket, rtol = self.bracket, self.job.rtol
+        bracket.prove(point.multipliers.padded(len(self.grid)))
+        if self.timed and bracket.distance(bracket.lower, point.grid.end[-1]) > rtol:
+            return False
+        plan, runs = polished(point, point.drawn, NOISE[0], quick=True)
+        schedule = self.schedule(plan, runs)
+        if schedule is None or not bracket.offer(schedule) or bracket.gap > rtol / 50:
+            return False
+        self.recent, self._nearest = (point, plan), None
+        bracket.prove_from(bracket.run, bracket.value)
+        return True
 
     def offer(self, plan: Plan, runs: Indices | None = None, within: float = 0.0) -> bool:
         if runs is None and self.last is not None and self.last.grid is plan.grid:

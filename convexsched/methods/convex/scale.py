@@ -4,6 +4,7 @@ import numpy as np
 
 from convexsched.methods.point import Aim, Point
 from convexsched.model.grid import Grid
+from convexsched.model.modes import Modes
 from convexsched.model.numerics import Array, dot, from_zero
 
 
@@ -51,9 +52,12 @@ class Scale:
         #: A cone would add only its noise there, which can outweigh the tolerance.
         self.asleep, self.most_on = np.full(size, False), np.ones(size)
         if least.any() and not free:
+            # It need not be on for longer than all the bits take at its slowest, twice over.
+            g = grid.channel
+            slowest = g.rates.min() if isinstance(g, Modes) else grid.rate(burst)
+            self.most_on = 1 / np.maximum(length * slowest / (2 * grid.total), 1.0)
+            self.asleep = (most < least) | (self.most_on < 1)
             most = np.minimum(most, 2 * _cost(grid, grid.total / length))
-            self.asleep = most < least
-            self.most_on = np.minimum(2 * most / np.where(self.live, least, 1.0), 1.0)
             if guide is not None:
                 self.asleep |= drawn < 0.3 * least
 

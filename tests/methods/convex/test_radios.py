@@ -111,6 +111,13 @@ def test_a_unix_clock_changes_neither_the_time_nor_the_gap(method, build):
     assert (result.value - 1.7e9, result.bound - 1.7e9) == pytest.approx((right, right), rel=2e-6)
 
 
+def test_a_slow_mode_that_the_flow_alone_feeds_may_be_on_throughout():
+    # The fast mode is the efficient one, but storing for it loses nine tenths.
+    limits = [cs.StorageEfficiency(0.1)]
+    problem = cs.Problem(cs.Flow([0, 1], [1]), None, cs.Modes([1, 50], [1, 100]), limits)
+    assert cs.max_throughput(problem, 1, "newton").bits == pytest.approx(1, rel=1e-6)
+
+
 def test_twelve_bytes_in_a_day_are_not_lost_beside_the_circuit_power():
     problem = make(None, {0: 96}, cs.CircuitPower(0.02), channel=cs.AWGN(2e6, 1e-6))
     result = cs.min_energy(problem, 86400, "newton")

@@ -1,4 +1,5 @@
 import itertools
+import re
 import statistics
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ from instances import INSTALLED, assert_sound, constrained, make, random_problem
 import convexsched as cs
 from convexsched.methods.convex import solvers
 from convexsched.methods.convex.formulation import Formulation
+from convexsched.proof.goals import BitsBracket
 
 FIG9 = cs.load_problem("paper-fig9")
 T9 = 9.500117368504641
@@ -71,6 +73,7 @@ def test_a_failing_solver_is_a_numerical_error_and_is_never_swapped(monkeypatch)
     with pytest.raises(cs.NumericalError, match="SCS") as caught:
         cs.solve(constrained(FIG9, cs.MaxDelay(20)), "bisection", "SCS")
     assert asked == {"SCS"}
+    assert "'CLARABEL'" in str(caught.value) and "An rtol" not in str(caught.value)
     assert caught.value.bracket[0] <= T9 <= caught.value.bracket[1]
 
 
@@ -126,10 +129,19 @@ def test_a_lying_solver_gives_a_right_answer_or_none(monkeypatch, noise):
             assert result.completion_time == pytest.approx(exact, rel=1e-6)
 
 
+def test_ends_that_cross_are_called_a_false_proof_and_get_no_advice(monkeypatch):
+    monkeypatch.setattr(BitsBracket, "bound_from", lambda *_: 1e6)
+    with pytest.raises(cs.NumericalError, match=r"^false proof.*please report it") as caught:
+        cs.max_throughput(FIG9, 9, "newton")
+    assert "rtol" not in str(caught.value)
+
+
 def test_a_tolerance_out_of_reach_carries_the_bracket():
     with pytest.raises(cs.NumericalError) as caught:
         cs.solve(FIG9, "newton", rtol=1e-15)
     assert caught.value.bracket == pytest.approx((T9, T9), rel=1e-8)
+    advised = float(re.search(r"An rtol of (\S+) covers", str(caught.value))[1])
+    assert cs.solve(FIG9, "newton", rtol=advised).certified
 
 
 @pytest.mark.parametrize("info", [{"exitFlag": -4}, {"status": "interrupted"}], ids=["ECOS", "SCS"])
@@ -147,8 +159,9 @@ def test_a_long_solve_in_its_own_thread_gives_the_same(monkeypatch):
     ("name", "message"),
     [("MOSEK", "not installed"), ("OSQP", "no exponential cone"), ("CLARABLE", "'CLARABEL'")],
 )
-def test_an_unusable_solver_is_explained(name, message, monkeypatch):
-    monkeypatch.setitem(solvers.capable(), "MOSEK", False)
+def test_an_unusable_solver_is_explained(name, message):
+    if name in cp.installed_solvers() and name != "OSQP":
+        pytest.skip(f"{name} is installed")
     with pytest.raises(cs.UnsupportedError, match=message):
         cs.solve(FIG9, "bisection", name)
 

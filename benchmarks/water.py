@@ -16,7 +16,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from banded import DAY, solar
+from banded import DAY, fifty_slots, solar
 from speed import INF, Figure, best_time, report
 
 import convexsched as cs
@@ -24,13 +24,6 @@ import convexsched as cs
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from fading import compare_with_banded
-
-
-def fifty_slots(seed: int) -> cs.Problem:
-    rng, times = np.random.default_rng(seed), np.arange(50)
-    channel = cs.Fading(1, 1, times, rng.exponential(1, 50))
-    energy = cs.Arrivals(times, rng.exponential(3, 50))
-    return cs.Problem(energy, None, channel, [cs.BatteryCapacity(10)])
 
 
 def slots() -> Iterator[Figure]:

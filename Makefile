@@ -27,7 +27,10 @@ bench: .venv/with-fast
 speed: .venv/with-fast
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/banded.py
+	$(BIN)/python benchmarks/water.py slots minutes
 	$(BIN)/python benchmarks/sizing.py
+	$(BIN)/python benchmarks/networks.py speed
+	$(BIN)/python benchmarks/checking.py
 	$(BIN)/python benchmarks/online.py
 	$(BIN)/python benchmarks/loading.py
 

@@ -11,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+OUTSIDE = re.compile(r"FILE|\.toml")  # a command that needs a file which is not bundled
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -41,7 +42,9 @@ def test_python_examples_print_what_their_comments_say(page, tmp_path):
 )
 def test_commands_on_the_bundled_examples_run(page, tmp_path):
     lines = [line for block in blocks(page, "sh") for line in block.splitlines()]
-    commands = [line for line in lines if line.startswith("convexsched") and "paper-fig" in line]
+    commands = [
+        line for line in lines if line.startswith("convexsched") and not OUTSIDE.search(line)
+    ]
     assert commands
     for command in commands:
         run(["-m", *shlex.split(command, comments=True)], tmp_path)

@@ -81,7 +81,7 @@ class Plan:
             stored[k] = joules = joules if joules < capacity else capacity
             waiting[k] = left = left + packets[k]
             joules += inflow[k]
-            if bits[k] - left > bit_dust[k]:
+            if bits[k] - left > bit_dust[k] or left <= 0 < bits[k]:
                 worth_a_burst = left > _DUST / 2 * self.grid.arrived[k]
                 self.set(k, self.cost(k, worth_a_burst * left / self.length[k]), up=True)
             if joules - spent[k] < floor[k] and spent[k]:
@@ -129,8 +129,9 @@ class Plan:
         k = np.flatnonzero((on > 0) & (on < self.length))
         per_tick = self.bits[k] / on[k] * duty.tick(ALL, on, grid.end)[k]
         excess = running_sum(self.bits) - grid.arrived
-        room = np.maximum.accumulate(np.maximum(excess, 0.0)) - excess
-        columns = (self.bits[k], per_tick, room[k], _DUST / 10 * grid.arrived[k])
+        unused = np.maximum.accumulate(np.maximum(excess, 0.0))
+        real, room = self.bits - np.diff(unused, prepend=0.0), unused - excess
+        columns = (real[k], per_tick, room[k], _DUST / 10 * grid.arrived[k])
         ahead, sent = 0.0, []
         for bits, step, most, dust in zip(*(values.tolist() for values in columns)):
             owed = bits - ahead

@@ -9,6 +9,7 @@ import numpy as np
 
 from convexsched.errors import InvalidProblemError
 from convexsched.files.documents import check_keys, inline_array, inline_number, located
+from convexsched.files.traces.gains import check_listed
 from convexsched.files.traces.options import parse_options
 from convexsched.files.units import parse_quantity, split_quantity
 from convexsched.methods.table import METHODS
@@ -137,7 +138,8 @@ def read_inline(
     if name == "load":
         return Load(times, many("powers", "power"))
     if name == "fading":
-        return Fading.over(channel, times, scale * _gains(table))
+        gains, reminders = _gains(table)
+        return Fading.over(channel, times, scale * gains, source=reminders)
     if "powers" in form:
         initial = parse_quantity(table.get("initial", 0), "energy", "initial")
         return Flow(times, many("powers", "power"), initial)
@@ -146,15 +148,15 @@ def read_inline(
     return Arrivals(times, many("amounts", quantity))
 
 
-def _gains(table: Table) -> Array:
+def _gains(table: Table) -> tuple[Array, str]:
     meaning = parse_options({key: table.get(key) for key in ("kind", "sent_power")}, gains=True)
     dimension = "power" if meaning.sent_power else "ratio"
     values = vector(inline_array(table, "gains", dimension, "unit"), "gains")
     if meaning.kind != "loss":
-        return values / (meaning.sent_power or 1)
+        return values / (meaning.sent_power or 1), check_listed(table, values)
     if not values.all():
         raise InvalidProblemError('a loss must be positive; for decibels, set unit = "dB"')
-    return 1 / values
+    return 1 / values, check_listed(table, values)
 
 
 def _form(table: Table, name: str) -> tuple[str, ...]:

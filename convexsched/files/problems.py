@@ -65,7 +65,8 @@ def load_problem(source: FilePath) -> Any:
         channel = read_channel(document["channel"])
         constraints = read_constraints(document.get("constraints", {}))
         names = [name for name in TIMED if document.get(name) is not None or name == "energy"]
-        entries = [Entry(name, name, document[name], channel) for name in names]
+        lossy = "path_loss" in document["channel"]
+        entries = [Entry(name, name, document[name], channel, path_loss=lossy) for name in names]
         parts = timed_parts(document, entries, path.parent)
         if due := parts.get("deadlines"):
             constraints.append(Deadlines(due.times, due.amounts, source=due.source))

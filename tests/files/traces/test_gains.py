@@ -132,3 +132,52 @@ def test_a_zero_among_the_gains_of_a_short_link(fading):
 def test_a_sent_power_that_varies(fading, powers, reminded):
     source = fading("rssi,txPower", [f"-90,{power}" for power in powers], SENT).source
     assert ("'txPower' varies" in source) == reminded
+
+
+def listed(save, gains, *keys, problem=PROBLEM):
+    text = "\n".join([f"{problem}times = {list(range(len(gains)))}", f"gains = {gains}", *keys])
+    return cs.load_problem(save(text, "p.toml")).channel
+
+
+@pytest.mark.parametrize(
+    ("gains", "keys", "message"),
+    [
+        ([90, 100], [LOSS], DB),
+        ([-90, -100], [LOSS, DB], "would amplify"),
+        ([-90, 0, -95], [SENT, 'unit = "dBm"'], r"gains\[1\]: 0 .*nothing heard"),
+        (["-90 dBm", "0 dBm"], [SENT], r"gains\[1\]: '0 dBm' .*nothing heard"),
+        ([70, 80], [SENT, 'unit = "dBm"'], r"gains\[1\].*more than was sent"),
+    ],
+)
+def test_a_list_is_refused_as_a_column_is(save, gains, keys, message):
+    with pytest.raises(cs.InvalidProblemError, match=message):
+        listed(save, gains, *keys)
+
+
+@pytest.mark.parametrize(
+    ("gains", "keys", "reminder"),
+    [
+        ([90, 100], [DB], LOSS),
+        ([12, 18.5, 7], [], DB),
+        ([-95, 0, -99], [DB], "nothing heard"),
+        ([12, 18.5, 7], ['unit = "1"'], None),
+        ([1, 0, 0.25], [], None),
+        (["10 dB", 0, 12], [], None),
+        ([1, 2], ["scale = 0"], None),
+    ],
+)
+def test_a_list_gets_the_reminders_of_a_column(save, gains, keys, reminder):
+    source = listed(save, gains, *keys).source
+    assert reminder in source if reminder else not source
+
+
+def test_a_path_loss_that_may_count_twice(save):
+    lossy = PROBLEM.replace("noise_power = 1", 'noise_density = 1, path_loss = "100 dB"')
+    save("time,rssi\n0,-80\n1,-90\n")
+    logged = save(f'{lossy}file = "trace.csv"\ncolumn = 2\n{SENT}', "log.toml")
+    channel = cs.load_problem(logged).channel
+    assert channel.source.startswith("trace.csv")
+    assert "counts twice" in channel.source
+    assert channel.gains == pytest.approx([1e-10, 1e-11], rel=1e-12, abs=0)
+    assert "counts twice" in listed(save, [90, 100], LOSS, DB, problem=lossy).source
+    assert not listed(save, [3, 12], LOSS, DB, problem=lossy).source

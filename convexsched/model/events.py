@@ -93,12 +93,13 @@ def deadline_grid(problem: Problem, deadline: float) -> Grid:
 
 
 def with_data_capped(grid: Grid, *, endless: bool) -> Grid:
-    """A cut grid with the data capped at twice what could be sent.
+    """A cut grid with the data capped at twice what could be sent, or is due.
 
     The cap changes no answer. It makes an ``endless`` backlog an ordinary packet, and keeps a huge
     one from drowning the bits sent in rounding.
     """
-    cap = np.full(len(grid), 2 * most_bits(grid))
+    due = 0.0 if grid.due is None else float(grid.due[-1])
+    cap = np.full(len(grid), 2 * max(most_bits(grid), due))
     if endless:
         grid = replace(grid, arrived=cap + math.inf)
         for effect in grid.effects_on("arrived"):

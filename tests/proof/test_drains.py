@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 import convexsched as cs
+from convexsched import checker
 from convexsched.proof.duality import Multipliers
 from convexsched.proof.goals import BitsBracket
 
@@ -124,6 +125,19 @@ def test_with_no_battery_a_flow_that_ends_is_the_last_chance():
     problem = cs.Problem(cs.Flow([0, 1], [4]), cs.Arrivals([0], [2.1]), cs.PowerLaw(1, 0.5), limits)
     with pytest.raises(cs.InfeasibleError, match="battery_capacity 0 J"):
         cs.solve(problem)
+
+
+@pytest.mark.parametrize("method", ["banded", "newton"])
+@pytest.mark.parametrize("channel", [UNIT, cs.Modes([1], [1])])
+@pytest.mark.parametrize("bits", [50, 5e9])
+def test_a_deadline_far_out_of_reach_has_a_proof_that_the_checker_accepts(
+    method, channel, bits, tmp_path
+):
+    problem = cs.Problem(DAYS, None, channel, [cs.Deadlines([3], [bits])])
+    with pytest.raises(cs.InfeasibleError) as caught:
+        cs.max_throughput(problem, 5, method)
+    cs.write_proof(caught.value, tmp_path / "proof.json")
+    assert checker.verdict(str(tmp_path / "proof.json"))[0] == 0
 
 
 def test_a_leak_that_rounding_puts_after_a_lump_comes_before_it():

@@ -1,8 +1,9 @@
 """Every error that the package raises on purpose."""
 
 import difflib
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 
@@ -20,12 +21,18 @@ class InfeasibleError(ConvexSchedError):
     ``refutation`` is the proof, for `write_proof`. It may be None under a user's own rule.
     """
 
-    def __init__(self, message: str = "", refutation: Any = None) -> None:
+    def __init__(
+        self, message: str = "", refutation: Any = None, ending: Callable[[], str] = str
+    ) -> None:
         super().__init__(message)
         self.refutation = refutation
+        self._ending = functools.cache(ending)  # dear to work out, and a search never reads it
+
+    def __str__(self) -> str:
+        return super().__str__() + self._ending()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self.args  # the problem may hold functions, which cannot be pickled
+        return type(self), (str(self),)  # the problem may hold functions, which cannot be pickled
 
 
 class UnsupportedError(ConvexSchedError):

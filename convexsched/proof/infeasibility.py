@@ -121,9 +121,9 @@ def rule_out_load(problem: Problem, grid: Grid) -> None:
     found = Refutation(problem, "load", float(whole.end[k]))
     load = whole.effects_on("load")[0].limit
     raise InfeasibleError(
-        f"the battery runs out under {load.label} at {seconds(time)}, even if nothing is sent"
-        + _context(found, whole, load),
+        f"the battery runs out under {load.label} at {seconds(time)}, even if nothing is sent",
         found,
+        lambda: _context(found, whole, load),
     )
 
 
@@ -184,8 +184,9 @@ def _deadline_error(
     source = f"with the {_joules(_harvested(problem, deadline))} harvested by then"
     return InfeasibleError(
         f"{limit.label} cannot be met: {limit.missed(problem, deadline, bits)} "
-        f"{'on mains power' if grid.mains else source}{_context(proof, grid, limit)}",
+        f"{'on mains power' if grid.mains else source}",
         proof,
+        lambda: _context(proof, grid, limit),
     )
 
 

@@ -138,7 +138,7 @@ def _finish(search: Search, started: float) -> Size:
     with asking("energy", search.deadline):
         search.run()
     assert search.schedule is not None
-    part, reason = search.part, search.reason
+    part, error = search.part, search.error
     problem = part.at(search.high)
     notes = (
         model_notes(problem, build_grid(problem), search.deadline)
@@ -152,12 +152,12 @@ def _finish(search: Search, started: float) -> Size:
         deadline=search.deadline,
         value=search.high,
         lower_bound=min(search.low, search.high),
-        certified=search.closed and "not certified" not in reason,
+        certified=search.closed and not (customs(problem) and "not certified" in str(error)),
         problem=problem,
         schedule=with_modes(search.schedule, problem.channel),
         given=part.problem,
         refutation=search.proof and replace(search.proof, goal="energy", deadline=search.deadline),
-        reason=reason,
+        _error=error,
         method=search.found_by[0],
         solver=search.found_by[1],
         history=tuple(search.history),

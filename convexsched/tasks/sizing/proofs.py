@@ -17,6 +17,7 @@ from convexsched.proof.refutation import Refutation
 from convexsched.tasks.sizing.parts import BOUNDLESS, Part, size_text
 
 _NEGLIGIBLE = 1e-20  # of a part's typical size
+_MOST_STEPS = 30
 
 
 def stretched(
@@ -36,24 +37,34 @@ def stretched(
 
 
 def _reach(proof: Refutation, part: Part, low: float, top: float, precision: float) -> float:
-    """A size just below that at which the proof's margin reaches zero; or else zero."""
-    from scipy.optimize import brentq
+    """A size just below that at which the proof's margin reaches zero; or else zero.
+
+    The margin is concave in the size, so a secant never passes its zero. Each value costs a grid.
+    """
 
     @functools.cache
     def margin(size: float) -> float:
         return float(np.nan_to_num(proof.margin(part.at(size)), nan=LARGEST, posinf=LARGEST))
 
-    top = min(top, part.most, LARGEST)
-    low, high, growth = low or _NEGLIGIBLE * part.guess, min(3 * low or part.guess, top), 4.0
-    if not margin(low) < 0:
+    top, precision = min(top, part.most, LARGEST), max(precision, 4e-15)
+    before = low or _NEGLIGIBLE * part.guess
+    if not margin(before) < 0:
         return 0.0
-    while margin(high) < 0 and high < top:
-        low, high, growth = high, min(growth * high, top), growth * growth
-    if margin(high) >= 0:
-        precision = max(precision, 4e-15)
-        high = brentq(margin, low, high, xtol=precision / 4 * low, rtol=precision / 4, disp=False)
-    size = high * (1 - precision)
-    return size if size > low and margin(size) < 0 else 0.0
+    size, growth = min(low * (1 + 8 * precision) or 1e-6 * part.guess, top), 2.0
+    for _ in range(_MOST_STEPS):
+        if margin(size) >= 0:  # as with rounding, or where the modes make it jump
+            from scipy.optimize import brentq
+
+            near = precision / 4
+            root = brentq(margin, before, size, xtol=near * before, rtol=near, disp=False)
+            size = max(root * (1 - precision), before)
+            return size if margin(size) < 0 else before
+        slope = (margin(size) - margin(before)) / (size - before) if size > before else 0.0
+        root = size - margin(size) / slope if slope > 0 else growth * size
+        if size >= top or root <= size * (1 + 2 * precision):
+            return size
+        before, size, growth = size, min(root * (1 - precision), top), min(growth**2, LARGEST)
+    return before
 
 
 def rule_out_every_size(error: InfeasibleError, part: Part, deadline: float, size: float) -> None:

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+from convexsched.errors import InfeasibleError
 from convexsched.methods.job import Probe
 from convexsched.model.problem import Problem
 from convexsched.model.schedule import Schedule
@@ -11,6 +13,7 @@ from convexsched.proof.goals import relative_gap
 from convexsched.proof.refutation import Refutation
 from convexsched.tasks.results import finite_or_none, schedule_lists
 from convexsched.tasks.sizing.parts import size_text
+from convexsched.tasks.sizing.proofs import refusal
 from convexsched.text import count, html_table, seconds, si, text_table
 from convexsched.version import FORMAT_VERSION
 
@@ -31,13 +34,22 @@ class Size:
     schedule: Schedule
     given: Problem  #: as it was passed in
     refutation: Refutation | None  #: the proof at ``lower_bound``, unless it is plain without one
-    reason: str  #: why ``lower_bound`` is too small
     method: str
     solver: str | None
     history: tuple[Probe, ...]  #: the sizes that were tried, each as a ``horizon``
     run_time: float
     assumptions: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    _error: InfeasibleError | None = None
+
+    @cached_property
+    def reason(self) -> str:
+        """Why ``lower_bound`` is too small; empty if it is zero and will do."""
+        if self._error is not None:
+            return str(self._error)
+        if (proof := self.refutation) is not None:
+            return str(refusal(proof.problem, self.deadline, proof) or "its proof says so")
+        return "a packet does not fit" if self.lower_bound else ""
 
     @property
     def gap(self) -> float:

@@ -15,7 +15,7 @@ from convexsched.proof.goals import EnergyBracket
 from convexsched.proof.refutation import Refutation
 from convexsched.tasks.precision import CROSSING, PLEASE_REPORT
 from convexsched.tasks.sizing.parts import Part, size_text
-from convexsched.tasks.sizing.proofs import refusal, rule_out_every_size, stretched
+from convexsched.tasks.sizing.proofs import rule_out_every_size, stretched
 from convexsched.tasks.sizing.results import Size
 from convexsched.tasks.solve import close
 
@@ -60,7 +60,7 @@ class Search:
     low: float = 0.0
     high: float = math.inf
     proof: Refutation | None = None
-    reason: str = ""  #: the proof in words
+    error: InfeasibleError | None = None  #: that proof's, unless it has been stretched since
     schedule: Schedule | None = None
     history: list[Probe] = field(default_factory=list)
     found_by: tuple[str, str | None] = ("", None)  #: the method and solver of the schedule
@@ -105,8 +105,6 @@ class Search:
                 f"{self.low:.17g} was ruled out. {PLEASE_REPORT}",
                 (self.low, self.high),
             )
-        if self.proof and not self.reason:
-            self.reason = str(refusal(self.proof.problem, self.deadline, self.proof) or "")
 
     def _next(self) -> float:
         part, low, high, failures = self.part, self.low, self.high, self.failures
@@ -165,10 +163,12 @@ class Search:
             bracket = goal(problem, self.deadline)
             job, *_ = close(bracket, self.method, self.solver, _SOLVE_RTOL)
         except InfeasibleError as error:
-            self.low, self.proof, self.reason = size, error.refutation, str(error)
-            if self.high == math.inf:
-                rule_out_every_size(error, self.part, self.deadline, size)
+            self.low, self.proof, self.error = size, error.refutation, error
             self._stretch(error.refutation)
+            # A proof that gave out at a larger battery is no proof for all of them.
+            limited = self.part.key == "battery_capacity" and size < self.low < self.part.most / 2
+            if self.high == math.inf and not limited:
+                rule_out_every_size(error, self.part, self.deadline, size)
             return False
         assert bracket.run is not None
         self.found_by = job.method, job.solver
@@ -187,7 +187,7 @@ class Search:
             size = float(schedule.powers.max())
         self.high, self.schedule = size, schedule
         if size and size == self.part.least:
-            self.low, self.reason = size * (1 - min(self.rtol, 1e-9) / 2), "a packet does not fit"
+            self.low = size * (1 - min(self.rtol, 1e-9) / 2)  # where a packet does not fit
 
     def _stretch(self, proof: Refutation | None) -> None:
         """Raise the lower end as far as a proof holds, with no solve."""
@@ -195,4 +195,4 @@ class Search:
             return
         beyond = self.high * (1 + self.rtol)  # so that a false proof would show
         if found := stretched(proof, self.part, self.deadline, (self.low, beyond), self.rtol / 16):
-            (self.low, self.proof), self.reason = found, ""
+            (self.low, self.proof), self.error = found, None

@@ -64,7 +64,8 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
             near = guide is not None and self._is_near(guide, grid)
             followed = guide if near or attempt.guided else None
             local_below = _LOCAL_BELOW[followed is not None]
-            if near and attempt.number not in (0, 3):  # then every cone can be resolved finely
+            # Local cones resolve a near answer finely, and seldom fail where the others have.
+            if (near or guide is None) and attempt.number not in (0, 3):
                 local_below = math.inf
             return NetworkFormulation(grid, aim, attempt, followed, self.margin, local_below)
 

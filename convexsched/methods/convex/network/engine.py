@@ -40,14 +40,12 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
 
     def first_guess(self) -> float:
         """When the slowest link would be done on its own, with all its energy at once."""
-        grid, guess = self.grid, self.goal.lower
-        for j in np.flatnonzero([link.total for link in grid.links]):
-            guess = max(guess, _alone(grid, int(j)))
-        k = int(np.searchsorted(grid.start, guess, side="right")) - 1
-        start, elapsed = float(grid.start[k]), float(grid.start[k]) - self.goal.origin
-        # A sliver of an interval is hard on a solver and tells little.
-        guess = max(guess, start + 1e-3 * min(float(grid.length[k]), elapsed))
-        return guess if guess > self.goal.lower else start + min(float(grid.length[k]), 1.0)
+        lower, sending = self.goal.lower, np.flatnonzero([link.total for link in self.grid.links])
+        # A horizon just past the last packet is hard on a solver and tells little.
+        guess = max(
+            lower + (lower - self.goal.origin) / 100, *(_alone(self.grid, j) for j in sending)
+        )
+        return guess if guess > lower else lower + 1.0
 
     def cut(self, horizon: float) -> NetworkGrid:
         return self.grid.cut(horizon) if self.timed else self.grid
@@ -70,10 +68,16 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
             return NetworkFormulation(grid, aim, attempt, followed, self.margin, local_below)
 
         for point, status in self.solver.solves(formulate, cut.cones):
-            self.solver_time, guide = self.solver.seconds, point
+            self.solver_time = self.solver.seconds
+            if point is None or guide is None or not self._astray(point, guide):
+                guide = point
             if aim == ("finish" if self.timed else goal.name):
-                self.last, self._misses = point, self._misses + (2 if point is None else 1)
+                self.last, self._misses = guide, self._misses + (2 if point is None else 1)
             yield point, status
+
+    def _astray(self, point: NetworkPoint, guide: NetworkPoint) -> bool:
+        """Whether a solve has left an answer that was already close, and should not be followed."""
+        return self._is_near(guide, point.grid) and not self._is_near(point, point.grid)
 
     def _is_near(self, point: NetworkPoint, grid: NetworkGrid) -> bool:
         """Whether an earlier answer is close to the optimum on this grid."""
@@ -83,7 +87,7 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
                 abs(point.load - 1) < 0.03
                 and goal.distance(point.grid.end[-1], grid.end[-1]) < 1e-3
             )
-        return min(goal.gap, goal.distance(goal.bound, point.objective)) < 0.03
+        return goal.distance(goal.bound, point.objective) < 0.03
 
     def learn(self, found: NetworkPoint) -> None:
         goal = self.goal
@@ -91,7 +95,9 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         on_time = self._offer(found)
         if goal.run is None:
             goal.refute(found.multipliers)
-        if not (self.timed or on_time):  # a late bit asks for more room, and a wide gap for less
+        if self.timed or not self._is_near(found, found.grid):
+            return
+        if not on_time:  # a late bit asks for more room, and a gap that is just too wide for less
             self.margin *= 10
         elif goal.gap < 1e4 * self.margin:
             self.margin /= 10
@@ -155,15 +161,18 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
 
 def _alone(grid: NetworkGrid, link: int) -> float:
     """When a link could be done if every harvest until then came as it could first send."""
-    node, total = int(grid.sender[link]), grid.links[link].total
-    opens = float(grid.start[np.argmax(grid.usable[link])])
+    node, arrived = int(grid.sender[link]), grid.links[link].arrived
+    opens, last = float(grid.start[np.argmax(grid.usable[link])]), int(np.argmax(arrived))
+    last_opens, last_bits = max(float(grid.start[last]), opens), np.diff(arrived, prepend=0)[last]
     quality, per_nat = float(grid.quality[link].max()), float(grid.bits_per_nat[link, 0])
     harvested, peak = grid.within_reach[node], grid.nodes[node].peak
 
     def enough(until: float) -> bool:
         energy = float(harvested[np.searchsorted(grid.start, until) - 1])
-        power = min(energy / (until - opens), peak)
-        return (until - opens) * per_nat * math.log1p(quality * power) >= total
+        return all(
+            seconds * per_nat * math.log1p(quality * min(energy / seconds, peak)) >= bits
+            for seconds, bits in ((until - opens, arrived[-1]), (until - last_opens, last_bits))
+        )
 
-    guess = first_true(enough, opens)
+    guess = first_true(enough, last_opens)
     return guess if guess < 1e100 else 2 * float(grid.start[-1]) - opens

@@ -11,7 +11,6 @@ what only larger networks need is set apart, after the bound.
 """
 
 import decimal
-import functools
 import json
 import math
 import sys
@@ -49,7 +48,6 @@ def outward(x: Decimal, side: Context) -> Decimal:
     return side.next_plus(x) if side is UP else side.next_minus(x)
 
 
-@functools.lru_cache(1024)  # a power often lasts for many intervals
 def ln(x: Decimal, side: Context) -> Decimal:
     return ZERO if x == 1 else outward(side.ln(x), side)
 
@@ -321,7 +319,7 @@ class Replay:
         ready = self.sent[link.feeder] if link.feeder else link.arrived.at(start)
         early = sent - ready
         if isinstance(link.channel, Modes):  # a burst lasts whole ticks of the clock
-            early -= 2 * Decimal(math.ulp(end)) * max([ZERO, *link.channel.rates])
+            early -= 2 * Decimal(math.ulp(self.problem.horizon)) * max([ZERO, *link.channel.rates])
         self.keep(early, ready, end, link.name, "sends {} bit that it does not have")
         self.sent[link] = min(sent, ready)
 

@@ -1,6 +1,7 @@
 """Small seeded problems of every kind, many of them degenerate or infeasible, and their proofs."""
 
 import json
+import math
 
 import numpy as np
 
@@ -78,3 +79,15 @@ def edited(document, changes):
         else:
             table[key] = json.loads(json.dumps(value))
     return document
+
+
+def overclaimed(proof, share=1e-7):
+    """A copy whose bound rules out its own schedule. Its value is made worse to match."""
+    value, goal = proof["value"], proof["goal"]
+    size = value - 1.7e9 * (goal == "time" and value > 1.7e9)
+    step = max(share * size, 2 * math.ulp(value))
+    claim = value - step if goal == "throughput" else value + step
+    change = {"value": claim, "bound": claim}
+    if goal == "time":  # the multipliers end at the old bound, which would make this too easy
+        change["multipliers.times"] = [*proof["multipliers"]["times"][:-1], claim]
+    return edited(proof, change)

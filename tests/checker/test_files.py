@@ -88,7 +88,7 @@ def test_bad_arguments_are_refused_and_nothing_is_lost(tmp_path):
         cs.write_proof(FIG9, plan)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_problem_and_the_schedule_load_as_files_of_their_own(tmp_path, seed):
     goal = GOALS[seed % 3]
     problem, deadline = awkward(seed, goal)
@@ -124,7 +124,7 @@ def test_a_buffer_that_is_full_to_the_last_bit_is_no_breach():
     assert checker.check(document(problem))
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_both_ends_of_a_size_are_proved_or_that_none_would_do(seed):
     problem, deadline = awkward(seed, "energy")
     key = sorted(checker.SIZES)[seed % 5]

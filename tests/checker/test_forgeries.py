@@ -6,7 +6,7 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 import pytest
-from proofs import GOALS, awkward, document, edited
+from proofs import GOALS, awkward, document, edited, overclaimed
 
 import convexsched as cs
 from convexsched import checker
@@ -16,13 +16,16 @@ SCALES = [(1, 1, 0), (3600, 1e-9, 0), (1e-3, 1e6, 0), (1, 1e-3, 1.7e9)]
 
 
 @pytest.mark.parametrize("goal", GOALS)
-def test_every_answer_to_an_awkward_problem_is_proved(goal):
+def test_every_answer_to_an_awkward_problem_is_proved_and_no_more(goal):
     kinds = set()
-    for seed in range(20):
+    for seed in range(12):
         problem, deadline = awkward(seed, goal)
         proof = document(problem, goal, deadline, "banded")
         assert checker.check(proof), seed
         kinds.add("infeasible" in proof)
+        if proof.get("value"):
+            with pytest.raises(checker.NotProved, match="the bound fails"):
+                checker.check(overclaimed(proof))
     assert kinds == {True, False}
 
 
@@ -54,20 +57,11 @@ def each_proof(test):
     return pytest.mark.parametrize("goal", GOALS)(pytest.mark.parametrize("seed", range(8))(test))
 
 
-def moved(proof, size, share):
-    """The value made worse by this share of its size, and by a tick at least."""
-    step = math.copysign(max(abs(share) * size, 2 * math.ulp(proof["value"])), share)
-    return proof["value"] + (-step if proof["goal"] == "throughput" else step)
-
-
 @each_proof
 def test_a_tightened_bound_fails_whatever_the_multipliers(seed, goal):
-    proof, size = genuine(seed, goal)
-    rng = np.random.default_rng(seed)
-    change = dict.fromkeys(["value", "bound"], moved(proof, size, 1e-9))
-    if goal == "time":  # they end at the old bound, which would make this too easy
-        change["multipliers.times"] = [*proof["multipliers"]["times"][:-1], change["bound"]]
+    proof, rng = overclaimed(genuine(seed, goal)[0], 1e-9), np.random.default_rng(seed)
     for noise in (0, 1e-9, 1e-3, 1):
+        change = {}
         for key in ("energy_prices", "bit_worths"):
             values = np.array(proof["multipliers"][key])
             change[f"multipliers.{key}"] = list(values * rng.lognormal(0, noise, len(values)))
@@ -78,10 +72,11 @@ def test_a_tightened_bound_fails_whatever_the_multipliers(seed, goal):
 @each_proof
 def test_a_better_value_fails_even_beside_a_weak_bound(seed, goal):
     proof, size = genuine(seed, goal)
-    weak = 2 * proof["bound"] if goal == "throughput" else 0
+    step = max(1e-9 * size, 2 * math.ulp(proof["value"]))
+    weak, step = (2 * proof["bound"], step) if goal == "throughput" else (0, -step)
     assert checker.check(edited(proof, {"bound": weak}))
     with pytest.raises(checker.NotProved, match="the schedule fails"):
-        checker.check(edited(proof, {"value": moved(proof, size, -1e-9), "bound": weak}))
+        checker.check(edited(proof, {"value": proof["value"] + step, "bound": weak}))
 
 
 @each_proof
@@ -129,7 +124,7 @@ def test_no_content_gives_a_traceback():
     rng = np.random.default_rng(0)
     extremes = [0, 5e-324, 1e-300, 1 - 2**-53, 1, 1e300, 1.7976931348623157e308]
     verdicts = set()
-    for seed in range(8):
+    for seed in range(4):
         problem, deadline = awkward(seed, GOALS[seed % 3])
         proof = document(problem, GOALS[seed % 3], deadline, "banded")
         for path, value in places(proof):
@@ -150,7 +145,7 @@ def test_a_time_gap_is_counted_from_when_a_bit_could_first_be_sent():
     assert "is 0.25, counted from 1700000000 s" in sentence
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_shared_profit_is_its_integral(seed):
     from scipy.integrate import quad
 

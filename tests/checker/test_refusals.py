@@ -97,8 +97,19 @@ CIRCLE = {
     "problem.transfers": [{"giver": x, "taker": y, "efficiency": 1} for x, y in ("mn", "nm")],
     "schedule.transfers": [[1e15 + 2], [1e15]],
 }
+MODES = {"problem.channel": {"powers": [3], "rates": [2]}} | UNCLAIMED
+#: On a Unix clock the burst lasts a tick, 2.4e-7 s, longer than its bits need.
+PADDED = edited(
+    TIME,
+    MODES
+    | {
+        "problem.data.amounts": [4 - 4e-7],
+        "value": 1.7e9 + 2,
+        "schedule.times": [1.7e9, 1.7e9 + 2],
+    },
+)
 
-GENUINE = [TIME, BITS, ENERGY, SIZE, INFEASIBLE, PAIR, BROADCAST, ACCESS, TURNS, RELAY]
+GENUINE = [TIME, BITS, ENERGY, SIZE, INFEASIBLE, PAIR, BROADCAST, ACCESS, TURNS, RELAY, PADDED]
 NOT_PROVED = [
     (TIME, {"value": 1.9999999}, "at 1.9999999 s: the link is late with"),
     (TIME, {"bound": 2.000001, "value": 3}, "supply less demand is"),
@@ -118,6 +129,7 @@ NOT_PROVED = [
     (TIME, {"problem.fading": {"times": [0, 1], "gains": [1, 0]}}, "is late with 2 bit"),
     (TIME, {"problem.channel": {"powers": [1, 3.001], "rates": [1, 2]}}, "is late with 2 bit"),
     (TIME, {"problem.data.amounts": [3]} | UNCLAIMED, "sends 1 bit that it does not have"),
+    (TIME, MODES | {"problem.data.amounts": [4 - 1e-9]}, "bit that it does not have"),
     (TIME, WASTE | UNCLAIMED, "is late with 4 bit"),
     (BITS, {"value": 4.0000001}, "sends 1.0000000028043132e-07 bit less than the value"),
     (BITS, {"bound": 3.9, "value": 3}, "the multipliers allow 4"),

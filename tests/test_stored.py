@@ -1,11 +1,14 @@
 """Files of each format version open in every later release. Never regenerate those in stored/."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
+from proofs import overclaimed
 
 import convexsched as cs
+from convexsched import checker
 from convexsched.bench import report_rows
 
 V1 = Path(__file__).parent / "stored" / "v1"
@@ -76,3 +79,11 @@ def test_the_second_releases_answers_are_still_optimal(name, goal, deadline, val
 def test_a_stored_simulation_still_gives_its_schedule():
     schedule = cs.read_schedule(SECOND / "simulation.json")
     assert cs.verify(cs.load_problem("paper-fig9"), schedule).feasible
+
+
+@pytest.mark.parametrize("path", sorted(V1.with_name("proofs-v1").iterdir()), ids=lambda p: p.stem)
+def test_a_proof_is_still_accepted_and_proves_no_more(path):
+    assert checker.verdict(path)[0] == 0
+    if "value" in (proof := json.loads(path.read_text())):
+        with pytest.raises(checker.NotProved, match="the bound fails"):
+            checker.check(overclaimed(proof))

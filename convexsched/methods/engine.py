@@ -220,9 +220,8 @@ class Engine(BaseEngine[Grid, Point]):
         return super().failure(coarse_clock(self.bracket) + remark)
 
     def solver_error(self) -> float | None:
-        """The last horizon is not the completion time, so there the solver's bits are set against
-        the bound that its duals prove at that horizon, and the difference is turned into seconds.
-        """
+        # The last horizon is not the completion time. So there the solver's bits are set against
+        # the bound that its duals prove at that horizon, and the difference is turned into seconds.
         bracket, point = self.bracket, self.last
         if point is None or not bracket.value > bracket.origin:
             return None

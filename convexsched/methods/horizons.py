@@ -168,9 +168,8 @@ class Outlook:
             mates = groups[b.interval]
             if a.horizon < self.grid.start[b.interval]:  # a long stride, in which fate may turn
                 if a.fate > b.fate:
-                    return float(
-                        self.grid.end[(self._interval(a.horizon, "right") + b.interval - 1) // 2]
-                    )
+                    first = self._interval(a.horizon, "right")
+                    return float(self.grid.end[(first + b.interval - 1) // 2])
             elif len(mates) < _MOST_PER_INTERVAL and b.horizon > self.beside(a.horizon, 1):
                 place, soon = mates.index(b), self.beside(a.horizon, 1 / 2)
                 if (chance := _chance(a.horizon, mates[:place], mates[place:], soon)) is not None:

@@ -214,7 +214,7 @@ class RuledEngine(ConvexEngine):
         return InfeasibleError(
             f"the custom constraint {self.rules(self.cut(last)).names} cannot be met: no schedule "
             f"finishes before {si(outlook.floor, 's', 10)} even without it, and with it none can "
-            f"at {count(len(outlook.samples), 'horizon')} from there to {si(last, 's')}"
+            f"at {count(len(outlook.samples), 'horizon')} from there to {si(last, 's', 10)}"
             f"{', when the last bit is due' * (last >= self.latest)}. That much is proved. That no "
             f"other horizon would do is assumed, and not certified"
             + "".join(f"; {doubt}" for doubt in doubts)

@@ -176,9 +176,8 @@ class Formulation:
         grid, factor = self.grid, self.unit / self.weight
         with np.errstate(all="ignore"):
             found = [x.value for x in (self.power, self.duty, self.drawn, self.rate)]
-            if any(
-                x is None for x in (*found, *(row.dual_value for row in self.queue.constraints))
-            ):
+            duals = [row.dual_value for row in self.queue.constraints]
+            if any(x is None for x in found + duals):
                 return None
             power, duty, drawn, rate = (np.maximum(numbers(values), 0.0) for values in found)
             unsent = float(numbers(self.queue.final.value)[0])

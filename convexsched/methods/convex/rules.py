@@ -19,7 +19,7 @@ from convexsched.proof.custom.scaling import Scaled, scaled
 
 
 class Rules(Constraints):
-    """A problem's rules on one cut grid. It may have none."""
+    """A problem's rules on one cut grid."""
 
     _scaled: tuple[Array, Scaled] | None = None
 

@@ -118,6 +118,19 @@ def test_a_slow_mode_that_the_flow_alone_feeds_may_be_on_throughout():
     assert cs.max_throughput(problem, 1, "newton").bits == pytest.approx(1, rel=1e-6)
 
 
+def test_a_kinked_rate_under_a_cap_with_circuit_power():
+    class Kinked(cs.RateFunction):
+        def rate(self, power):
+            return np.interp(power, [0, 1, 3], [0, 2, 3])
+
+        def expression(self, power):
+            return cp.minimum(2 * power, 1.5 + 0.5 * power, 3)
+
+    cap = cs.Custom("cap", lambda m: m.energy <= 0.5 * m.on_time)
+    problem = make({0: 10}, {0: 4}, cs.CircuitPower(0.005), cap, channel=Kinked())
+    assert cs.min_energy(problem, 100).energy == pytest.approx(4 * 0.505, rel=1e-6)  # 4 s on
+
+
 def test_twelve_bytes_in_a_day_are_not_lost_beside_the_circuit_power():
     problem = make(None, {0: 96}, cs.CircuitPower(0.02), channel=cs.AWGN(2e6, 1e-6))
     result = cs.min_energy(problem, 86400, "newton")

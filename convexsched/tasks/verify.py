@@ -138,20 +138,7 @@ def verify(
         schedule is ignored. A deadline alone means throughput.
     """
     bracket = open_bracket(problem, goal, deadline)
-    kind = NetworkSchedule if isinstance(problem, Network) else Schedule
-    if not isinstance(schedule, kind):
-        advice = (
-            "pass its .schedule"
-            if hasattr(schedule, "schedule")
-            else "read_schedule reads one from a file"
-        )
-        if isinstance(schedule, Schedule | NetworkSchedule):
-            advice = (
-                f"this is the schedule of {'one link' if kind is not Schedule else 'a network'}"
-            )
-        raise InvalidProblemError(
-            f"expected a {kind.__name__}, not {type(schedule).__name__}; {advice}"
-        )
+    _require_schedule(problem, schedule)
     rtol, slack = tolerance(rtol), tolerance(feasibility_rtol, "feasibility_rtol")
     run = bracket.replay(schedule)
     value, violations = bracket.score(run, slack)
@@ -193,6 +180,20 @@ def verify(
     found["time_lost"] = found["loss"] if deadline is None else None
     found[bound_name] = bound if bracket.beats(bound, value) else value
     return Report((), optimal=optimal, certified=certified, broken_lemmas=tuple(lemmas), **found)
+
+
+def _require_schedule(problem: Problem | Network, schedule: object) -> None:
+    kind = NetworkSchedule if isinstance(problem, Network) else Schedule
+    if isinstance(schedule, kind):
+        return
+    advice = "read_schedule reads one from a file"
+    if hasattr(schedule, "schedule"):
+        advice = "pass its .schedule"
+    elif isinstance(schedule, Schedule | NetworkSchedule):
+        advice = f"this is the schedule of {'a network' if kind is Schedule else 'one link'}"
+    raise InvalidProblemError(
+        f"expected a {kind.__name__}, not {type(schedule).__name__}; {advice}"
+    )
 
 
 def _mislabelled(problem: Problem, schedule: Schedule) -> list[Violation]:

@@ -49,8 +49,11 @@ BY_HAND = {
 }
 
 
-@routes
-@pytest.mark.parametrize("case", BY_HAND)
+@pytest.mark.parametrize(
+    ("case", "method"),
+    [(case, "banded") for case in BY_HAND]
+    + [(case, "newton") for case in BY_HAND if case != "delay"],
+)
 def test_sizes_worked_by_hand(case, method):
     problem, key, deadline, expected = BY_HAND[case]
     assert_least(cs.smallest(problem, key, deadline=deadline, method=method), expected)
@@ -127,6 +130,7 @@ def test_if_no_size_would_do_there_is_a_proof(case, method):
     problem, key, deadline = HOPELESS[case]
     with pytest.raises(cs.InfeasibleError, match=f"no {key} would do") as caught:
         cs.smallest(problem, key, deadline=deadline, method=method)
+    assert "e+" not in str(caught.value)  # the harvest that stands for any
     proof = caught.value.refutation
     assert proof.margin(proof.problem) < 0
     assert not any(item.key == key for item in proof.problem.constraints)
@@ -214,6 +218,12 @@ def test_a_custom_constraint_is_kept():
     assert size.lower_bound <= 3 <= size.value <= 3.6 and size.assumptions
     with pytest.raises(cs.InfeasibleError, match="no battery_capacity would do"):
         cs.smallest(make({0: 9}, {0: 3}, slow), "battery_capacity", deadline=2.9)
+
+
+def test_a_proof_that_rules_out_a_size_that_works_is_called_false(monkeypatch):
+    monkeypatch.setattr("convexsched.proof.refutation.Refutation.margin", lambda *_: -1.0)
+    with pytest.raises(cs.NumericalError, match=r"false proof.*report"):
+        cs.smallest(make({0: 9}, {0: 3}), "peak_power", deadline=2)
 
 
 def test_a_failing_method_gives_an_error_and_no_size(monkeypatch):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +15,11 @@ from convexsched.proof.duality import Multipliers
 from convexsched.proof.goals import EnergyBracket
 from convexsched.proof.infeasibility import rule_out_deadlines
 from convexsched.proof.refutation import Refutation
-from convexsched.tasks.sizing.parts import BOUNDLESS, Part, size_text
+from convexsched.tasks.sizing.parts import BOUNDLESS, Part
 
 _NEGLIGIBLE = 1e-20  # of a part's typical size
 _MOST_STEPS = 30
+_BOUNDLESS_JOULES = re.compile(r"the \S+e\+[3-9]\d J harvested by then")
 
 
 def stretched(
@@ -74,10 +76,9 @@ def rule_out_every_size(error: InfeasibleError, part: Part, deadline: float, siz
         proofs.append(_harvest_unpriced(error.refutation, problem))
     for proof in proofs:
         if found := refusal(problem, deadline, proof) or (size >= part.most and error):
-            why = f"even with no limit on it, {found}"
-            if part.key == "harvest":
-                why = f"at {size_text(part.key, size)}, {error}; and no larger factor helps"
-            raise InfeasibleError(f"no {part.key} would do: {why}", found.refutation) from None
+            why = _BOUNDLESS_JOULES.sub("any harvest", str(found))
+            message = f"no {part.key} would do: however large it is, {why}"
+            raise InfeasibleError(message, found.refutation) from None
 
 
 def refusal(problem: Problem, deadline: float, proof: Refutation | None) -> InfeasibleError | None:

@@ -81,17 +81,17 @@ class NetworkAnswer(Answer):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NetworkResult(NetworkAnswer, Result):  # type: ignore[misc]
+class NetworkResult(NetworkAnswer, Result):
     """The `Result` of a network."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NetworkThroughput(NetworkAnswer, Throughput):  # type: ignore[misc]
+class NetworkThroughput(NetworkAnswer, Throughput):
     """The `Throughput` of a network: ``bits`` is the weighted sum of what is ``delivered``."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NetworkLeastEnergy(NetworkAnswer, LeastEnergy):  # type: ignore[misc]
+class NetworkLeastEnergy(NetworkAnswer, LeastEnergy):
     """The `LeastEnergy` of a network: what is radiated, and what transfers lose."""
 
 

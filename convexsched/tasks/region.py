@@ -97,7 +97,8 @@ def departure_region(
         return cast(NetworkThroughput, found)
 
     ends = [solved(weights) for weights in np.eye(2)]
-    corners, gaps = list(ends), []  # a gap for each edge so far
+    corners = list(ends)
+    gaps: list[float] = []  # one for each edge so far
     while (k := len(gaps)) < len(corners) - 1:
         first, second = _points(corners[k : k + 2])
         if (covers := (first >= second * (1 - exact)).all()) or (

@@ -123,7 +123,7 @@ class NetworkGrid:
     @cached_property
     def unlimited(self) -> Mask:
         """The nodes that mains power can reach."""
-        return (self.reach[:, [grid.mains for grid in self.nodes]] > 0).any(axis=1)
+        return self.reach @ np.array([grid.mains for grid in self.nodes]) > 0
 
     @cached_property
     def batteries(self) -> tuple[Grid, ...]:
@@ -185,7 +185,8 @@ class NetworkGrid:
 
 def network_grid(network: Network, extra_epochs: Array | None = None) -> NetworkGrid:
     """The grid of a network, from time zero, with an endless last interval."""
-    sides = [part.problem for part in (*network.nodes.values(), *network.links.values())]
+    sides = [node.problem for node in network.nodes.values()]
+    sides += [link.problem for link in network.links.values()]
     epochs = np.unique(np.concatenate([build_grid(side, extra_epochs).start for side in sides]))
     grids = [build_grid(side, epochs) for side in sides]
     nodes = dict(zip(network.nodes, grids))

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
+
+import numpy as np
 
 from convexsched.errors import InvalidProblemError, UnsupportedError, suggest
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels import AWGN, Fading, unfaded
 from convexsched.model.limits import BatteryCapacity, MaxDelay, PeakPower, make_limits, with_limits
 from convexsched.model.problem import Constraint, Limit, Problem, limit
-from convexsched.model.validation import choice, is_number, positive, settle
+from convexsched.model.validation import choice, positive, settle
 from convexsched.text import count, si
 
 SHARINGS = ("separate", "time", "broadcast", "multiple-access")
@@ -32,9 +34,11 @@ class Node:
     """
 
     energy: Arrivals | Flow | None
-    constraints: tuple[Limit, ...]
+    constraints: tuple[Constraint, ...]
 
-    def __init__(self, energy: Arrivals | Flow | None, constraints: Iterable[Limit] = ()) -> None:
+    def __init__(
+        self, energy: Arrivals | Flow | None, constraints: Iterable[Constraint] = ()
+    ) -> None:
         problem = Problem(energy, None, AWGN(1, 1), _supported(constraints, "node"))
         settle(self, energy=energy, constraints=problem.constraints)
 
@@ -65,7 +69,7 @@ class Link:
     node: str
     data: Arrivals | str | None
     channel: AWGN | Fading
-    constraints: tuple[Limit, ...]
+    constraints: tuple[Constraint, ...]
     weight: float
 
     def __init__(
@@ -73,7 +77,7 @@ class Link:
         node: str,
         data: Arrivals | str | None,
         channel: AWGN | Fading,
-        constraints: Iterable[Limit] = (),
+        constraints: Iterable[Constraint] = (),
         weight: float = 1.0,
     ) -> None:
         if not isinstance(data, Arrivals | str | None):
@@ -81,7 +85,7 @@ class Link:
                 f"data must be Arrivals, None or the name of a link, not {type(data).__name__}"
             )
         constraints = _supported(constraints, "link")
-        if isinstance(data, str) and any(item.value < item.absent for item in constraints):
+        if isinstance(data, str) and constraints:
             raise UnsupportedError(
                 f"max_delay needs packets, but this link relays {data!r}; set it on the first hop"
             )
@@ -241,7 +245,7 @@ class Network:
                 )
 
 
-def _supported(constraints: Iterable[Limit], part: str) -> tuple[Any, ...]:
+def _supported(constraints: Iterable[Constraint], part: str) -> tuple[Constraint, ...]:
     """The constraints of a "node" or a "link", less any that limit nothing."""
     if not isinstance(constraints, Iterable):
         raise InvalidProblemError("constraints must be a list, even of one constraint")
@@ -249,15 +253,15 @@ def _supported(constraints: Iterable[Limit], part: str) -> tuple[Any, ...]:
     for index, item in enumerate(constraints):
         if not isinstance(item, Constraint):
             raise InvalidProblemError(f"constraints[{index}] is not a constraint: {item!r}")
-        if type(item) in _TAKES[part]:
-            kept.append(item)
+        if isinstance(item, Limit) and item.declared and np.array_equal(item.value, item.absent):
             continue
-        name = getattr(item, "key", type(item).__name__)
-        takes = " and ".join(kind.key for kind in _TAKES[part])
-        other = "link" if part == "node" else "node"
-        hint = f"; give it to the {other}" if type(item) in _TAKES[other] else ""
-        if not (isinstance(item, Limit) and is_number(item.value) and item.value == item.absent):
+        if type(item) not in _TAKES[part]:
+            name = getattr(item, "key", type(item).__name__)
+            takes = " and ".join(kind.key for kind in _TAKES[part])
+            other = "link" if part == "node" else "node"
+            hint = f"; give it to the {other}" if type(item) in _TAKES[other] else ""
             raise UnsupportedError(f"a {part} takes {takes}, not {name}{hint}")
+        kept.append(item)
     return tuple(kept)
 
 

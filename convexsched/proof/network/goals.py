@@ -10,7 +10,7 @@ from convexsched.errors import InvalidProblemError
 from convexsched.model.arrivals import Arrivals
 from convexsched.model.network.grid import NetworkGrid, network_grid, with_data_capped
 from convexsched.model.network.parts import Network
-from convexsched.model.network.schedule import NetworkSchedule, silence
+from convexsched.model.network.schedule import Matrices, NetworkSchedule, silence
 from convexsched.model.problem import Problem, require_problem
 from convexsched.proof.duality import ROUNDING
 from convexsched.proof.feasibility import Violation
@@ -59,8 +59,15 @@ class NetworkBracket(Bracket):
             self.endless, schedule, None if self.deadline == math.inf else self.deadline
         )
 
+    def offer(self, schedule: Any, within: float = 0.0) -> bool:
+        """As for one link. A method may offer its `Matrices` as they are."""
+        if isinstance(schedule, Matrices):
+            schedule = schedule.schedule(self.problem)
+        return super().offer(schedule, within)
+
     def prove(self, multipliers: Any) -> None:
-        super().prove(admissible(self.grid, multipliers.padded(len(self.grid)), self.tariff))
+        multipliers = admissible(self.grid, multipliers.padded(len(self.grid)), self.tariff)
+        super().prove(multipliers)
 
     def prove_from(self, run: Any, value: float) -> None:
         """A network's schedule does not give its multipliers away."""

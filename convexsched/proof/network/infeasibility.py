@@ -12,6 +12,7 @@ from convexsched.model.arrivals import joules_before
 from convexsched.model.network.grid import NetworkGrid
 from convexsched.model.network.parts import Network
 from convexsched.model.numerics import Array, from_zero
+from convexsched.model.problem import limits
 from convexsched.proof.duality import excused
 from convexsched.proof.network.duality import (
     NetworkMultipliers,
@@ -21,6 +22,7 @@ from convexsched.proof.network.duality import (
 from convexsched.proof.network.multipliers import admissible, for_ever, of_worths
 from convexsched.text import si
 
+Named = dict[str, Array]
 _FAINT = 1e-4  # a smaller share of a proof is a solver's noise
 
 
@@ -35,18 +37,17 @@ class NetworkRefutation:
     claim: Literal["due", "all"]
     horizon: float
     times: Array
-    energy_prices: dict[str, Array]
-    peak_prices: dict[str, Array]
-    bit_worths: dict[str, Array]
+    energy_prices: Named
+    peak_prices: Named
+    bit_worths: Named
     goal: str = "time"  #: like the deadline, as it was asked
     deadline: float | None = None
 
 
-def by_name(network: Network, found: NetworkMultipliers) -> list[dict[str, Array]]:
+def by_name(network: Network, found: NetworkMultipliers) -> tuple[Named, Named, Named]:
     """The prices, the peak prices and the worths."""
-    parts = network.nodes, network.nodes, network.links
-    rows = found.price, found.peak_price, found.worth
-    return [dict(zip(names, values)) for names, values in zip(parts, rows)]
+    price, peak_price = (dict(zip(network.nodes, x)) for x in (found.price, found.peak_price))
+    return price, peak_price, dict(zip(network.links, found.worth))
 
 
 def rule_out(grid: NetworkGrid, *, every_bit: bool) -> None:
@@ -120,7 +121,7 @@ def _late(grid: NetworkGrid, found: NetworkMultipliers) -> InfeasibleError:
     }
     j = max(dues, key=lambda j: (dues[j][-1] > 0, np.argmax(dues[j])))
     name, link = list(grid.network.links.items())[j]
-    limit = min(link.constraints, key=lambda item: item.value)
+    limit = min(limits(link.problem), key=lambda item: item.value)
     missed = limit.missed(link.problem, float(grid.end[np.argmax(dues[j])]), float(dues[j][-1]))
     others = [i for i in dues if i != j]
     beside = f" beside what is due on {_links(grid, others)}" if others else ""

@@ -19,8 +19,8 @@ def admissible(
     price, peak_price = (
         np.where((x > 0) & (x < 1e100), x, 0.0) for x in (found.price, found.peak_price)
     )
-    worth = [one_link.admissible(link, none, w).worth for link, w in zip(grid.links, found.worth)]
-    worth = np.where(grid.fed, worth, 0.0)
+    rows = [one_link.admissible(link, none, w).worth for link, w in zip(grid.links, found.worth)]
+    worth = np.where(grid.fed, rows, 0.0)
     # While a node has no joule, any price is free of charge.
     price = np.maximum(price, 2 * break_even(grid, worth) * ~grid.powered)
     price = np.minimum(price, _dearest(grid, tariff)[:, None])

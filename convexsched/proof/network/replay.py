@@ -95,7 +95,8 @@ def breaches(run: NetworkReplay, tolerance: float, *, overrun: bool = False) -> 
 
 def finish(run: NetworkReplay, tolerance: float) -> tuple[float, list[Violation]]:
     """When every link has sent its last bit, or else inf and the links that never do."""
-    names, latest, found = list(run.grid.network.links), 0.0, []
+    names, latest = list(run.grid.network.links), 0.0
+    found: list[Violation] = []
     for chain in run.grid.chains:
         for j in chain:
             end, unsent = unfinished(run.links[j], run.whole.links[chain[0]], tolerance)

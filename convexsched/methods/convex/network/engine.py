@@ -40,7 +40,10 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
 
     def first_guess(self) -> float:
         """When the slowest link would be done on its own, with all its energy at once."""
-        lower, sending = self.goal.lower, np.flatnonzero([link.total for link in self.grid.links])
+        lower, sending = (
+            self.goal.lower,
+            [j for j, link in enumerate(self.grid.links) if link.total],
+        )
         # A horizon just past the last packet is hard on a solver and tells little.
         guess = max(
             lower + (lower - self.goal.origin) / 100, *(_alone(self.grid, j) for j in sending)
@@ -113,7 +116,7 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         if (table := repaired(point, self.timed)) is None:
             return False
         self.goal.violations = []
-        if self.goal.offer(table.schedule(self.grid.network), within):
+        if self.goal.offer(table, within):
             self._best = point
         return not self.goal.violations
 

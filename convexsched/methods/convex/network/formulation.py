@@ -47,7 +47,6 @@ class NetworkFormulation:
         self.joules = joule_units(grid, scale)
         self.load: Any = 1 + margin if aim in ("throughput", "energy") else cp.Variable()
         # An endless last interval sends at a vanishing power, so its bits are linear in the energy.
-        self.last_bits = np.zeros(len(grid.links))
         self.trickle = (
             [self._trickle(j) for j in range(len(grid.links))] if aim == "endless" else []
         )
@@ -55,7 +54,7 @@ class NetworkFormulation:
             self._transfer(*ends) for ends in zip(grid.giver, grid.taker, grid.efficiency)
         ]
         self.batteries = {i: found for i in range(len(grid.nodes)) if (found := self._battery(i))}
-        self.peaks = {i: found for i in range(len(grid.nodes)) if (found := self._peak(i))}
+        self.peaks = {i: rows for i in range(len(grid.nodes)) if (rows := self._peak(i))}
         self.queues: dict[int, Balance] = {}
         worth = sum(self._chain(chain) for chain in grid.chains)
         for balance in (*self.batteries.values(), *self.queues.values()):

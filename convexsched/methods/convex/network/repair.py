@@ -80,7 +80,7 @@ def _solvent(grid: NetworkGrid, powers: Array, given: Array) -> tuple[Array, Arr
     orders = _givers_first(grid, given)
     drawn = grid.by_node(powers, grid.sender) + grid.by_node(given, grid.giver)
     spent, sent = (drawn * grid.length).tolist(), (given * grid.length).tolist()
-    arrive = [[] for _ in grid.nodes]  # type: list[list[tuple[int, float, list[float]]]]
+    arrive: list[list[tuple[int, float, list[float]]]] = [[] for _ in grid.nodes]
     for giver, taker, share, joules in zip(grid.giver, grid.taker, grid.efficiency.tolist(), sent):
         arrive[taker].append((giver, share, joules))
     harvest, inflow = (
@@ -88,7 +88,7 @@ def _solvent(grid: NetworkGrid, powers: Array, given: Array) -> tuple[Array, Arr
     )
     capacity = [node.capacity for node in grid.nodes]
     level = [math.inf if node.mains else 0.0 for node in grid.nodes]
-    kept = np.ones(drawn.shape).tolist()
+    kept = [[1.0] * len(grid) for _ in grid.nodes]
     for k, order in enumerate(orders):
         for i in order:
             have = min(level[i] + harvest[i][k], capacity[i]) + inflow[i][k]

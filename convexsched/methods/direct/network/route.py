@@ -16,7 +16,7 @@ def prepare(job: Job) -> Callable[[Job], Outcome]:
 def _run(job: Job) -> Outcome:
     bracket = cast(NetworkBracket, job.bracket)
     table, multipliers = (cutoff if job.method == "cutoff" else chain)(bracket)
-    if not bracket.offer(table.schedule(bracket.problem)):
+    if not bracket.offer(table):
         bracket.refute(multipliers)
     bracket.prove(multipliers)
     if bracket.run is None or not bracket.gap <= job.rtol:

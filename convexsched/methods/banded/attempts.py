@@ -1,6 +1,7 @@
 """The solves of one program, from the quickest to the most careful."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ Way = Callable[[Grid, Aim, float, float, Pace], Iterator[tuple[Point | None, str
 #: A solve that stalls starts again at the next pace. The second is for a program with almost no
 #: interior, whose prices must grow without end: the stores' rounding would hide that direction.
 _PACES = (
-    Pace(),
+    Pace(local=True),
     Pace(lag=0.1, rise=2.0, damping=1e6),
     Pace(reach=0.9, lag=0.03),
     Pace(reach=0.7, lag=0.3, separate=False),
@@ -46,7 +47,7 @@ def refinements(
 def solved_at_once(grid: Grid, aim: Aim, accuracy: float) -> Point | None:
     """The first try's point, unless it stalls or its prices soar as an infeasible program's do."""
     way = _ways(grid, frugal=aim == "energy")[0]
-    point, status = next(way(grid, aim, accuracy, 0.0, Pace(dearest=1e4)))
+    point, status = next(way(grid, aim, accuracy, 0.0, replace(_PACES[0], dearest=30.0)))
     return point if status == "optimal" else None
 
 

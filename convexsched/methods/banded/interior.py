@@ -9,12 +9,13 @@ import numpy as np
 from convexsched.methods.banded.normal import factor
 from convexsched.methods.banded.program import Program
 from convexsched.methods.point import Point
-from convexsched.model.numerics import EPS, Array, dot
+from convexsched.model.numerics import EPS, Array, dot, from_zero
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 30  # iterations without a new least error
 _GIVE = 1e-3
-_EMPHASIS = 30.0
+_EMPHASIS = 100.0
+_LONG = 1000  # intervals, from which steps may differ along the grid
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Pace:
     rise: float = 0.5  #: but it is aimed at no more than this multiple of itself
     damping: float = 1.0  #: a factor on the stores' damping
     separate: bool = True  #: whether the primal and the dual step may differ in length
+    local: bool = False  #: whether their lengths may differ along a long grid
     dearest: float = math.inf  #: the solve is given up if the mean price passes this
 
 
@@ -38,6 +40,7 @@ class Iterate:
 
     def __init__(self, program: Program, pace: Pace) -> None:
         self.program, self.pace = program, pace
+        self.local = pace.local and len(program.grid) >= _LONG
         stop, balances, choices = len(program.start), len(program.supply), program.radio.choices
         self.radio, self.store = slice(program.radios), slice(program.radios, stop)
         self.choices, self.bounded = slice(choices), slice(choices, stop)
@@ -104,7 +107,7 @@ class Iterate:
             self._least, self._steps_at_least = self.error, self._steps
         tired = self._steps >= min(self._steps_at_least + _PATIENCE, _MOST_ITERATIONS)
         lost = not self.error < 1e9 * min(self._first, 1e3 * self._least)
-        return jammed or tired or lost or self.prices.mean() > self.pace.dearest
+        return jammed or tired or lost or self.prices[:, ::16].mean() > self.pace.dearest
 
     def _step(self, residual: Array, gap: float, imbalance: float, unmet: float) -> None:
         slack, dual, pace, slopes = self.slack, self.dual, self.pace, self.program.slopes
@@ -120,9 +123,9 @@ class Iterate:
         pull *= move
         linear, square = float(pull.sum()), dot(pull, move)
         after = (1 - dual_step) * (gap + primal * linear) - dual_step * (linear + primal * square)
-        target = max(
-            min(max(after / gap, 0.0), 1.0) ** 3 * gap, min(pace.rise * gap, pace.lag * unmet)
-        )
+        # One blocked interval shortens the predictor, but holds up no local step far from it.
+        centring = min(max(after / gap, 0.0), 0.67 if self.local else 1.0) ** 3
+        target = max(centring * gap, min(pace.rise * gap, pace.lag * unmet))
 
         # The corrector aims at that target, and makes up for the predictor's second-order term. All
         # of that term, after a short predictor, would send the next steps round in a circle.
@@ -138,15 +141,30 @@ class Iterate:
         shift = pull
         shift /= dual
         shift -= move
-        primal, dual_step = _longest(move.min(), pace.reach), _longest(shift.min() - 1, pace.reach)
-        if not pace.separate:
-            primal = dual_step = min(primal, dual_step)
-        move *= primal
-        move += 1
-        slack *= move
-        shift *= dual_step
-        shift += 1 - dual_step
-        dual *= shift
+        shift -= 1
+        for values, change, length in zip((slack, dual), (move, shift), self._lengths(move, shift)):
+            change *= length
+            change += 1
+            values *= change
+
+    def _lengths(self, move: Array, shift: Array) -> tuple[Array | float, Array | float]:
+        """How far to go along these relative changes of the slacks and of their multipliers.
+
+        One length for a year would stop at the worst of its minutes. But where the length changes,
+        a store that moves upsets its balance, and a price that moves upsets a store's multipliers.
+        So it may change only so fast that this stays small beside them.
+        """
+        reach, store = self.pace.reach, self.store
+        if not self.local:
+            lengths = _longest(move.min(), reach), _longest(shift.min(), reach)
+            return lengths if self.pace.separate else (min(lengths), min(lengths))
+        moved = np.abs(move[store] * self.slack[store]).max(axis=0)
+        held = self.dual[store] + self.dual[-len(self.prices) :]
+        repriced = np.abs(shift[self.waste] * self.prices / held).max(axis=0)
+        return (
+            _longest_along(move.min(axis=0), reach, 0.2 * math.sqrt(min(self.error, 1.0)) / moved),
+            _longest_along(shift.min(axis=0), reach, 0.2 / repriced),
+        )
 
     def _share_out(self, target: float, products: Array) -> None:
         """Add to each product of a slack and its multiplier its part of the gap to aim at.
@@ -221,8 +239,12 @@ class Iterate:
             hessian[radio] += program.slopes.bend * np.maximum(price, 0.1 * earning)
         # A store that is far larger than all that the radio takes must stay free to move.
         size = slack.shape[1]
-        least = (program.tariff or 1e-2) * size**2 / (size**2 + np.square(slack[self.store]))
-        hessian[self.store] += self.pace.damping * _damping(size) * (self.prices + least)
+        damping = np.square(slack[self.store])
+        damping += size**2
+        np.divide((program.tariff or 1e-2) * size**2, damping, out=damping)
+        damping += self.prices
+        damping *= self.pace.damping * _damping(size)
+        hessian[self.store] += damping
         return np.reciprocal(hessian, out=hessian)
 
     def _balances(self, taken: Array, unknowns: Array) -> Array:
@@ -255,3 +277,13 @@ def _damping(size: int) -> float:
 def _longest(steepest: float, reach: float) -> float:
     """The step, up to 1, that takes the fastest falling value this share of the way to zero."""
     return reach / max(-float(steepest), reach)
+
+
+def _longest_along(steepest: Array, reach: float, slope: Array) -> Array:
+    """The same for each interval, if the step may differ from the next one's only by ``slope``."""
+    longest = reach / np.maximum(-steepest, reach)
+    ramp = from_zero(np.cumsum(np.fmin(slope[:-1], 1.0)))
+    after = np.minimum.accumulate(longest - ramp) + ramp
+    before = np.minimum.accumulate((longest + ramp)[::-1])[::-1] - ramp
+    # The ramp's rounding must not lengthen a short step.
+    return np.clip(np.minimum(after, before), 0.0, longest)

@@ -161,5 +161,6 @@ class Menu:
         return (shares * self.powers).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
 
     def respond(self, unknowns: Array) -> Response:
-        totals = np.einsum("qrn,rn->qn", self._slopes, unknowns)
-        return Response(*totals, *self._slopes, np.zeros((1, 1)))
+        drawn, spent, bits = np.einsum("qrn,rn->qn", self._slopes, unknowns)
+        drawing, spending, sending = self._slopes
+        return Response(drawn, spent, bits, drawing, spending, sending, np.zeros((1, 1)))

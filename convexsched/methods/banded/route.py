@@ -16,6 +16,7 @@ from convexsched.methods.repair import Plan
 from convexsched.methods.search import Search
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Indices
+from convexsched.proof.infeasibility import rule_out_forever
 
 _LONG = 2000  # intervals
 
@@ -62,6 +63,7 @@ class BandedEngine(Engine):
         # Far from the optimum, a schedule would cost much more than the next window does.
         bracket.prove(ending.multipliers.padded(len(self.grid)))
         if bracket.lower > horizon + seconds:
+            rule_out_forever(bracket.problem, self.grid, ending.multipliers)
             yield None
         elif self.recent is not None:
             yield windows.spliced(cut, self.recent[0], ending, ending.first)

@@ -79,7 +79,7 @@ def panel_names(problem: Problem) -> list[str]:
     grid = build_grid(problem)
     drained = not grid.mains and (grid.load is not None or grid.retained is not None)
     needed = {
-        "battery": grid.capacity < math.inf or drained,
+        "battery": grid.capacity > 0 and (grid.capacity < math.inf or drained),
         "gain": grid.gain is not None,
         "mode": grid.mode_powers is not None,
     }

@@ -115,11 +115,14 @@ class Bellman:
         np.cumsum(prices[..., :-1] * self.widths, axis=-1, out=worth[..., 1:])
         return worth
 
-    def prices(self, worth: Array) -> Array:
-        """The prices of the least concave, rising function that has these values or more."""
+    def prices(self, worth: Array, slack: float = 0.0) -> Array:
+        """The prices of the least concave, rising function that has these values or more.
+
+        A dent of under ``slack`` bits is pressed flat instead, which is quicker.
+        """
         chords = np.diff(worth) / self.widths
         falling = np.minimum.accumulate(chords, axis=-1)
-        dented = (chords - falling) @ self.widths > 1e-13 * np.abs(worth).max(axis=-1)
+        dented = (chords - falling) @ self.widths > slack + 1e-13 * np.abs(worth).max(axis=-1)
         if dented.any():
             from scipy.optimize import isotonic_regression
 

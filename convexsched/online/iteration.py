@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from convexsched.model.numerics import Array, dot
-from convexsched.online.bellman import Bellman, Gain, Step, water_filling
+from convexsched.online.bellman import Bellman, Gain, water_filling
+from convexsched.online.evaluation import evaluated
 from convexsched.online.random_problem import RandomProblem
 from convexsched.proof.goals import relative_gap
 
 _MOST_POINTS = 4_000_000  # levels times states, which a step holds several arrays of
 _MOST_PRICES = 50_000_000  # in the tables of all slots
-_MOST_OPERATIONS = 1e10  # of one elimination
 _ROUNDS, _STEPS = 30, 60
 
 Report = Callable[[str], object]
@@ -129,11 +129,7 @@ def _settled(gain: Gain, rtol: float, coarse: float = 0.0) -> bool:
 
 def _long_run(bellman: Bellman, coarser: Plan | None, rtol: float, report: Report) -> Plan:
     """Iterate on the worth while that is quick, and on the policy once it is not."""
-    prices = np.zeros(bellman.shape)
-    if coarser is not None:
-        prices = coarser.prices[0][
-            ..., np.searchsorted(coarser.levels, bellman.levels, "right") - 1
-        ]
+    prices = np.zeros(bellman.shape) if coarser is None else _spread(coarser, bellman)
     best, before, slow = None, math.inf, False
     for count in range(_STEPS):
         step = bellman.step(prices)
@@ -143,56 +139,20 @@ def _long_run(bellman: Bellman, coarser: Plan | None, rtol: float, report: Repor
             best = plan
         gap = relative_gap(plan.lower, plan.upper)
         report(f"{len(bellman.levels):,} battery levels, step {count + 1}, gap {gap:.2g}")
-        if plan.within(rtol) or _settled(gain, rtol, coarse=0.05):
+        if plan.within(rtol) or _settled(gain, rtol, coarse=0.2):
             return plan
-        slow, before = slow or gain.unsettled > 0.6 * before, gain.unsettled
-        prices = bellman.prices(_evaluated(bellman, prices, step) if slow else step.worth[..., ::2])
+        slow, before = slow or gain.unsettled > 0.6 * before or coarser is not None, gain.unsettled
+        worth = evaluated(bellman, prices, step) if slow else step.worth[..., ::2]
+        prices = bellman.prices(worth, slack=0.02 * gain.unsettled)
     assert best is not None
     return best
 
 
-def _evaluated(bellman: Bellman, prices: Array, step: Step) -> Array:
-    """About the worth of following a step's policy for ever: Newton's step on TW - W."""
-    from scipy import sparse
-    from scipy.sparse.linalg import LinearOperator, gmres, splu
-
-    worth, moves = bellman.worth(prices), bellman.moves(step)
-    rise = step.worth[..., ::2] - worth
-    rise = (rise - rise[..., :1]).ravel()
-    # A slight discount keeps the step finite where a policy would never leave some levels.
-    patience = 1 + max(0.01 * np.abs(rise).max() / step.worth.max(), 1e-13)
-
-    def residual(change: Array) -> Array:
-        later = bellman.mean(moves @ change)
-        return patience * change - (later - later[..., :1]).ravel()
-
-    # A battery that soon forgets its level gives a system that is full, but easy to iterate on.
-    # One that does not moves by few cells in a slot, so that its system has a narrow band.
-    system = LinearOperator((rise.size, rise.size), residual, dtype=float)
-    change, unfinished = gmres(system, rise, rtol=1e-2, restart=15, maxiter=1)
-    if unfinished and _elimination_cost(bellman, step) < _MOST_OPERATIONS:
-        law = sparse.kron(
-            *(
-                sparse.csr_array(chain.rows)
-                for chain in (bellman.model.harvest, bellman.model.gains)
-            ),
-            "csr",
-        )
-        following = sparse.kron(law, sparse.eye_array(len(bellman.levels)), "csr") @ moves
-        matrix = (patience * sparse.eye_array(rise.size) - following).tocsc()
-        order = np.arange(rise.size).reshape(-1, len(bellman.levels)).T.ravel()
-        change[order] = splu(matrix[order][:, order], "NATURAL", diag_pivot_thresh=0).solve(
-            rise[order]
-        )
-    elif unfinished:
-        change, _ = gmres(system, rise, change, rtol=1e-2, restart=60, maxiter=5)
-    change = change.reshape(bellman.shape)
-    return worth + (change - change[..., :1])
-
-
-def _elimination_cost(bellman: Bellman, step: Step) -> float:
-    """About how many operations it takes to eliminate the levels in their order."""
-    cell, level = step.cell[..., ::2], np.arange(len(bellman.levels))
-    up = cell.max(axis=(0, 1)) + 2 - level
-    down = np.searchsorted(cell.min(axis=(0, 1)), level, side="right") + 1 - level
-    return float(bellman.shares.size**3 * dot(np.maximum(up, 1.0), np.maximum(down, 1.0)))
+def _spread(coarser: Plan, bellman: Bellman) -> Array:
+    """A coarser plan's prices on finer levels, in straight lines between its cells' middles."""
+    old, new = ((levels[1:] + levels[:-1]) / 2 for levels in (coarser.levels, bellman.levels))
+    place = np.interp(new, old, np.arange(len(old)))
+    cell, known = place.astype(np.intp), coarser.prices[0]
+    prices = np.zeros(bellman.shape)
+    prices[..., :-1] = known[..., cell] + (place - cell) * np.diff(known)[..., cell]
+    return np.minimum.accumulate(prices, axis=-1)

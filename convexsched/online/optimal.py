@@ -151,12 +151,12 @@ def horizon(model: RandomProblem, seconds: float) -> int | None:
 
 
 def _printer() -> Report:
-    last = time.monotonic()
+    last = time.process_time()
 
     def report(text: str) -> None:
         nonlocal last
-        if time.monotonic() > last + _QUIET:
+        if time.process_time() > last + _QUIET:
             print(f"optimal_policy: {text}", file=sys.stderr, flush=True)
-            last = time.monotonic()
+            last = time.process_time()
 
     return report

@@ -132,14 +132,15 @@ def require_model(model: object) -> None:
         raise InvalidProblemError(f"expected a RandomProblem, not {type(model).__name__}{hint}")
 
 
-def _require_supported(channel: object, constraints: tuple[object, ...]) -> None:
+def _require_supported(channel: object, constraints: tuple[Constraint, ...]) -> None:
     names = ["Modes"] * isinstance(channel, Modes)
     for item in constraints:
         if isinstance(item, Custom):
             names.append(f"the custom constraint {item.name!r}")
-        elif isinstance(item, Limit) and not isinstance(item, BatteryCapacity | PeakPower):
-            if item.declared and not np.array_equal(item.value, item.absent):
-                names.append(item.key)
+        elif isinstance(item, BatteryCapacity | PeakPower) or not isinstance(item, Limit):
+            continue
+        elif item.declared and not np.array_equal(item.value, item.absent):
+            names.append(item.key)
     if names:
         raise UnsupportedError(
             f"a RandomProblem cannot take {' or '.join(names)}; "

@@ -76,7 +76,8 @@ def run(goal: Bracket, policy: Policy, slot: float | None) -> tuple[Schedule, in
         coming = next(stream, None)
         stop = min(coming.time if coming else math.inf, deadline)
         watch = _Watch(grid, node) if stop == math.inf else None
-        if event.time == 0 and is_far(start, slot) and not event.lump:
+        idle = not (event.lump or (node.battery and node.queue))
+        if event.time == 0 and idle and is_far(start, slot):
             node.radiate(0.0, min(start, stop))  # the node's own clock has not begun
         while node.time < stop:
             if delivers and node.queue == 0 and event.time >= last_packet:

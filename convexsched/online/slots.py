@@ -3,7 +3,7 @@
 import math
 
 from convexsched.errors import InvalidProblemError
-from convexsched.model.arrivals import Flow
+from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.problem import Problem
 from convexsched.text import si
 
@@ -19,15 +19,26 @@ def is_far(seconds: float, slot: float | None) -> bool:
 def first_slot(problem: Problem, slot: float | None) -> float:
     """When the first slot opens: at the first time that the energy or the data lists.
 
-    Bits that are ready "at zero" beside harvests on a Unix clock do not count, nor the reverse.
+    Bits or a first charge that are there "at zero", beside a trace on a Unix clock, do not count.
     """
-    energy, data = problem.energy, problem.data
-    bits = float(data.times[0]) if data is not None and len(data) else None
-    joules = float(energy.times[0]) if energy is not None and len(energy) else None
-    if isinstance(energy, Flow) and energy.initial and joules is not None:
+    energy, bits = problem.energy, _first_time(problem.data, slot)
+    joules = _first_time(energy, slot)
+    if isinstance(energy, Flow) and energy.initial and joules and not _is_a_date(joules, slot):
         joules = min(joules, bits or 0.0)  # the bits need not wait for the flow
     listed = sorted(time for time in (bits, joules) if time is not None) or [0.0]
     return listed[-1] if is_far(listed[-1] - listed[0], slot) else listed[0]
+
+
+def _first_time(source: Arrivals | Flow | None, slot: float | None) -> float | None:
+    if source is None or not len(source):
+        return None
+    first, second = source.times.take([0, 1], mode="clip").tolist()
+    stocked = isinstance(source, Arrivals) and first == 0 and _is_a_date(second, slot)
+    return second if stocked else first
+
+
+def _is_a_date(time: float, slot: float | None) -> bool:
+    return time > 1e8 and is_far(time, slot)
 
 
 def require_few(seconds: float, slot: float, noun: str) -> None:

@@ -45,3 +45,9 @@ def test_bits_that_are_ready_at_zero_wait_for_a_unix_trace_without_calls():
         for shift in (0, 1.7e9)
     )
     assert late.calls == early.calls and late.ratio == pytest.approx(early.ratio, rel=1e-6)
+
+
+def test_a_first_charge_does_not_start_the_slots_of_a_unix_trace():
+    for energy in (cs.Flow([1.7e9, 1.7e9 + 3], [1], 2), cs.Arrivals([0, 1.7e9], [2, 3])):
+        problem = cs.Problem(energy, None, cs.AWGN(1, 1))
+        assert online.simulate(problem, online.Greedy(), deadline=1.7e9 + 3, slot=1).calls == 4

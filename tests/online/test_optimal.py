@@ -123,7 +123,7 @@ def test_lumps_that_both_fill_the_battery_are_told_apart():
 
 
 def refilled_at_random(chance, snr):
-    """Nats in a slot. The k-th slot after a refill comes with (1 - p)^k, so fill water over those."""
+    """Nats in a slot. Water-filling, where the k-th slot after a refill weighs (1 - p)^k."""
     weights = chance * (1 - chance) ** np.arange(20_000)
     levels = (snr + np.arange(1, len(weights) + 1)) / np.cumsum(weights)
     used = weights * levels > 1

@@ -137,7 +137,10 @@ def bind(
 
 def as_policy(found: Callable[..., Any], offered: Mapping[str, Any]) -> Callable[..., Any]:
     """A policy from a user's function of ``now``, or from a class, of which it makes a new one."""
-    return bind(found, 0, offered)() if isinstance(found, type) else bind(found, 1, offered)
+    if isinstance(found, type):
+        return bind(found, 0, offered)()
+    bound = bind(found, 1, offered)
+    return bound if bound.keywords else found  # which keeps any slot that it was made for
 
 
 def _home(algorithm: Algorithm, folder: Path, scratch: Path) -> Path:

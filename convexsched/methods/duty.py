@@ -5,6 +5,7 @@ five microseconds, which is twenty ticks of a Unix clock.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,11 +38,13 @@ class Duty(ABC):
     padding: Array | float = 0.0
 
     def __init__(self, grid: Grid, hardest: Array) -> None:
-        self.grid = grid
-        # A burst this short never waits for flow. It ends soon after the interval opens, where the
-        # clock may be much finer.
+        self.grid, self._hardest = grid, hardest
+
+    @cached_property
+    def _prompt(self) -> Array:
+        """A burst this short never waits for flow. It ends early, where the clock may be finer."""
         with np.errstate(all="ignore"):
-            self._prompt = np.where(grid.charging > 0, grid.harvest / (4 * hardest), np.inf)
+            return np.where(self.grid.charging > 0, self.grid.harvest / (4 * self._hardest), np.inf)
 
     @abstractmethod
     def rate(self, k: Where, drawn: Any) -> Any:
@@ -91,7 +94,7 @@ class Curve(Duty):
         self.burst, self.burst_draw = burst, burst + grid.circuit
         super().__init__(grid, self.burst_draw)
         self.gain, self.spared, self.switches = grid.gains, grid.spared, grid.circuit > 0
-        self.ceiling = np.broadcast_to(grid.ceiling, len(grid))
+        self.ceiling = np.zeros(len(grid)) + grid.ceiling
         self.top = np.where(grid.sendable, self.ceiling + grid.circuit, 0.0)
 
     def rate(self, k: Where, drawn: Any) -> Any:
@@ -228,7 +231,8 @@ class Switching(Duty):
 
     def use(self, k: Where, drawn: Any, end: Any, *, up: bool) -> Use:
         filled = self._filled(k, drawn, 0)
-        above = np.take_along_axis(filled, self._following[k], axis=-1)
+        following = np.broadcast_to(self._following[k], filled.shape)
+        above = np.take_along_axis(filled, following, axis=-1)
         if self._mix is not None:
             mix = self._mix[k]
             own = filled[..., :1] * mix + filled[..., -1:] * (self._usable[k] - mix)
@@ -236,7 +240,7 @@ class Switching(Duty):
         length = np.asarray(end - self.grid.start[k])[..., None]
         exact = above * length
         on = _on_ticks(exact, self.tick(k, exact[..., 0], end)[..., None], length, up)
-        joules, spent, bits = (on * self._steps[:, k]).sum(axis=-1)
+        joules, spent, bits = ((on * steps[k]).sum(axis=-1) for steps in self._steps)
         return Use(joules, spent, bits, on, self.powers[k])
 
 

@@ -49,8 +49,8 @@ class Plan:
         floor = self.reserve - _DUST * np.minimum(grid.harvested, room)
         padding = np.zeros(size) + burst.padding
         energy = (self.retained, grid.harvest, self.inflow, floor)
-        data = (grid.packets, padding, _DUST * grid.arrived + padding)
-        state = (self.spent, self.bits, self.stored, self.waiting, self.battery, self.queue)
+        data = (grid.packets, _DUST * grid.arrived + padding, self.spent, self.bits, padding)
+        state = (self.stored, self.waiting, self.battery, self.queue)
         self._views: list[Any] = [values.data for values in (*energy, *data, *state)]
 
     def set(self, k: Where, drawn: Any, *, up: bool = False) -> None:
@@ -72,23 +72,26 @@ class Plan:
 
         It stops at the first that leaves more than ``allowed`` bits waiting, and returns where.
         """
-        retained, harvest, inflow, floor, packets, padding, bit_dust, *state = self._views
-        spent, bits, stored, waiting, battery, queue = state
+        *given, spent, bits, padding, stored, waiting, battery, queue = self._views
         capacity = self.grid.capacity
         joules, left = self._before(first)
-        for k in range(first, stop):
-            joules = (joules if joules < capacity else capacity) * retained[k] + harvest[k]
+        rows = zip(range(first, stop), *(values[first:stop] for values in (*given, spent, bits)))
+        for k, retained, harvest, inflow, floor, packets, dust, cost, sent in rows:
+            joules = (joules if joules < capacity else capacity) * retained + harvest
             stored[k] = joules = joules if joules < capacity else capacity
-            waiting[k] = left = left + packets[k]
-            joules += inflow[k]
-            if bits[k] - left > bit_dust[k] or left <= 0 < bits[k]:
-                worth_a_burst = left > _DUST / 2 * self.grid.arrived[k]
-                self.set(k, self.cost(k, worth_a_burst * left / self.length[k]), up=True)
-            if joules - spent[k] < floor[k] and spent[k]:
-                self.set(k, self.afford(k, (joules - self.reserve[k]) / self.length[k]))
-            battery[k] = joules = joules - spent[k]
-            if (left := left - bits[k]) < 0:
-                left = min(left + padding[k], 0.0)
+            waiting[k] = left = left + packets
+            joules += inflow
+            if cost:
+                if sent - left > dust or left <= 0.0:
+                    worth_a_burst = left > _DUST / 2 * self.grid.arrived[k]
+                    self.set(k, self.cost(k, worth_a_burst * left / self.length[k]), up=True)
+                    cost, sent = spent[k], bits[k]
+                if joules - cost < floor:
+                    self.set(k, self.afford(k, (joules - self.reserve[k]) / self.length[k]))
+                    cost, sent = spent[k], bits[k]
+                if (left := left - sent) < 0.0:
+                    left = min(left + padding[k], 0.0)
+            battery[k] = joules = joules - cost
             queue[k] = left
             if allowed is not None and left > allowed[k]:
                 return k
@@ -135,9 +138,9 @@ class Plan:
         ahead, sent = 0.0, []
         for bits, step, most, dust in zip(*(values.tolist() for values in columns)):
             owed = bits - ahead
-            bits = min(math.ceil(owed / step) * step, owed + most) if owed > dust else 0.0
-            ahead = bits - owed
-            sent.append(bits)
+            ahead = -owed % step if owed > dust else -owed
+            ahead = most if ahead > most and owed > dust else ahead
+            sent.append(owed + ahead)
         drawn = self.drawn.copy()
         drawn[k] *= sent / self.bits[k]
         return np.minimum(drawn, duty.top)

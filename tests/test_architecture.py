@@ -28,7 +28,7 @@ LAYERS = {
     "methods": [
         {"job", "bursts", "duty", "horizons"},
         {"repair"},
-        {"point"},
+        {"point", "ending"},
         {"polish"},
         {"engine"},
         {"search", "deadline"},

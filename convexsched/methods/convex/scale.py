@@ -1,5 +1,7 @@
 """The sizes that a program's quantities are likely to have, which become its units."""
 
+from typing import cast
+
 import numpy as np
 
 from convexsched.methods.point import Aim, Point
@@ -52,10 +54,14 @@ class Scale:
         #: A cone would add only its noise there, which can outweigh the tolerance.
         self.asleep, self.most_on = np.full(size, False), np.ones(size)
         if least.any() and not free:
-            # It need not be on for longer than all the bits take at its slowest, twice over.
-            g = grid.channel
-            slowest = g.rates.min() if isinstance(g, Modes) else grid.rate(burst)
-            self.most_on = 1 / np.maximum(length * slowest / (2 * grid.total), 1.0)
+            # It is never on for twice as long as all the bits take, or as the battery can pay for.
+            slowest, cheapest = grid.rate(burst), least
+            if modes is not None:
+                slowest = cast(Modes, grid.channel).rates.min()
+                cheapest = modes.min(axis=1) + circuit
+            with np.errstate(all="ignore"):
+                shares = np.fmin(grid.total / (length * slowest), grid.affordable / cheapest)
+            self.most_on = np.fmin(2 * shares, 1.0)
             self.asleep = (most < least) | (self.most_on < 1)
             most = np.minimum(most, 2 * _cost(grid, grid.total / length))
             if guide is not None:

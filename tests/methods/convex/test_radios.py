@@ -131,6 +131,12 @@ def test_a_kinked_rate_under_a_cap_with_circuit_power():
     assert cs.min_energy(problem, 100).energy == pytest.approx(4 * 0.505, rel=1e-6)  # 4 s on
 
 
+def test_a_glimmer_before_dawn_does_not_upset_the_scaling():
+    energy = cs.Flow([0, 21600, 25200, 43200], [0, 1e-17, 1e-3])
+    problem = cs.Problem(energy, None, cs.AWGN(125e3, 1e-4), [cs.CircuitPower(0.02)])
+    assert cs.max_throughput(problem, 43200, "newton").bits == pytest.approx(513316896.5, rel=1e-6)
+
+
 def test_twelve_bytes_in_a_day_are_not_lost_beside_the_circuit_power():
     problem = make(None, {0: 96}, cs.CircuitPower(0.02), channel=cs.AWGN(2e6, 1e-6))
     result = cs.min_energy(problem, 86400, "newton")

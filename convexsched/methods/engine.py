@@ -10,6 +10,7 @@ import numpy as np
 
 from convexsched.errors import NumericalError
 from convexsched.methods.bursts import coarse_clock
+from convexsched.methods.ending import finish_soonest
 from convexsched.methods.horizons import Outlook
 from convexsched.methods.job import Job, Outcome
 from convexsched.methods.point import Aim, Point
@@ -173,7 +174,7 @@ class Engine(BaseEngine[Grid, Point]):
         """The plan up to the deadline, or else to its soonest finish within its last interval."""
         if not self.timed:
             return plan.whole()
-        return plan.finish_soonest(float(self.grid.end[len(plan.grid) - 1]), runs)
+        return finish_soonest(plan, float(self.grid.end[len(plan.grid) - 1]), runs)
 
     def offer(self, plan: Plan, runs: Indices | None = None, within: float = 0.0) -> bool:
         schedule = self.schedule(plan, runs)

@@ -63,7 +63,8 @@ class BandedEngine(Engine):
         # Far from the optimum, a schedule would cost much more than the next window does.
         bracket.prove(ending.multipliers.padded(len(self.grid)))
         if bracket.lower > horizon + seconds:
-            rule_out_forever(bracket.problem, self.grid, ending.multipliers)
+            if bracket.lower >= min(self.latest, self.epochs[-1]):
+                rule_out_forever(bracket.problem, self.grid, ending.multipliers)
             yield None
         elif self.recent is not None:
             yield windows.spliced(cut, self.recent[0], ending, ending.first)

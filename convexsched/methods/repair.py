@@ -11,7 +11,7 @@ import numpy as np
 from convexsched.methods.bursts import bursts
 from convexsched.methods.duty import Curve, Duty, Switching, Use, Where
 from convexsched.model.grid import Grid
-from convexsched.model.numerics import Array, Indices, first_true, from_zero, running_sum
+from convexsched.model.numerics import Array, from_zero, running_sum
 from convexsched.model.schedule import Schedule, merged
 
 _DUST = 1e-13  # an excess this small is rounding, and mending it would split a segment
@@ -218,73 +218,6 @@ class Plan:
             late = arrived - (grid.arrived[span] - grid.due[span])
             least = max(least, self.cost(first, (late / elapsed).max()))
         return float(least), max(float(most), 0.0)
-
-    def finish_soonest(self, latest: float, runs: Indices | None = None) -> Schedule | None:
-        """End in the first interval whose whole battery delivers the rest, by ``latest``.
-
-        The power is constant back to the start of that interval's run.
-        """
-        grid, final = self.grid, len(self.grid) - 1
-        span = slice(grid.last_packet, final)
-        usable = self.stored[span] + self.inflow[span] - self.reserve[span]
-        drawn = self.afford(span, usable / self.length[span])
-        enough = self.rate(span, drawn) * self.length[span] >= self.waiting[span] * (1 - 1e-14)
-        for k in (grid.last_packet + np.flatnonzero(np.append(enough, True))).tolist():
-            last = latest if k == final else float(grid.end[k])
-            if (ending := self._ending(k, k, last)) is None:
-                continue
-            if runs is None:
-                return self.schedule(k, *ending)
-            first = int(runs[np.searchsorted(runs, k, side="right") - 1])
-            plain = not grid.lossy and grid.retained is None
-            if first < k and plain and (pooled := self._ending(first, k, last)):
-                return self.schedule(first, *pooled)
-            end, power, _ = ending  # a sliver of a faster mode is not worth the instant it saves
-            pure = self.duty.pure(k, power)
-            if 0 < (power - pure) * (end - grid.start[k]) < 3e-9 * power * (end - grid.start[0]):
-                ending = self._ending(k, k, last, pure) or ending
-            return self.schedule(k, *ending)
-        return None
-
-    def _ending(
-        self, first: int, final: int, latest: float, most: float = math.inf
-    ) -> tuple[float, float, bool] | None:
-        """The earliest end in interval ``final``, and the one power from ``first`` on, rounded."""
-        grid, start, opens = self.grid, float(self.grid.start[first]), float(self.grid.start[final])
-        energy, bits = float(self.stored[first]), float(self.waiting[first])
-        if first < final:
-            energy += grid.harvest[first + 1 : final + 1].sum() + self.inflow[first:final].sum()
-            bits += float(grid.packets[first + 1 : final + 1].sum())
-            most = self.limits(first, final)[1]
-        bits = max(bits, float(grid.packets[final]))  # an earlier excess must not swallow it
-        charging = float(self.inflow[final] / self.length[final])
-        reserve, closes = float(self.reserve[final]), float(grid.end[final])
-
-        def power(end: float) -> float:
-            owed = max(reserve - charging * (closes - end), 0.0) if reserve or charging < 0 else 0.0
-            usable = energy + charging * (end - opens) - owed
-            return min(self.afford(final, usable / (end - start)), most)
-
-        def enough(end: float) -> bool:
-            return (end - start) * self.rate(final, power(end)) >= bits * (1 - 1e-15)
-
-        def can_be_written(end: float) -> bool:
-            return self.duty.use(first, power(end), end, up=False).bits >= bits * (1 - 1e-14)
-
-        end = opens
-        for holds in (enough, can_be_written)[: 1 + self.duty.switches]:
-            if end > opens and holds(end):
-                break
-            if latest < math.inf and not holds(latest):
-                return None
-            with np.errstate(all="ignore"):
-                if (end := first_true(holds, end, latest)) > 1e100:
-                    return None
-        if grid.mode_powers is not None:  # slowing the last tick would take another mode
-            return end, power(end), False
-        needed = min(power(end), self.cost(final, bits / (end - start)) * (1 + 1e-14))
-        budget = self.duty.use(first, power(end), end, up=False).spent
-        return end, needed, self.duty.use(first, needed, end, up=True).spent <= budget
 
     def whole(self) -> Schedule:
         """The plan, to the end of its grid."""

@@ -62,13 +62,13 @@ class Formulation:
     ) -> None:
         self.grid, self.aim, self.weight = grid, aim, attempt.weight
         self.exact = exact or rules is not None
-        self.scale = scale = Scale(grid, aim, guide, self.exact)
+        self.scale = scale = Scale(grid, aim, guide, self.exact, last_try=attempt.number == 5)
         self.joule = attempt.stretch * scale.second * scale.watt
         self.bit = attempt.stretch * scale.second * scale.bit_rate
         self.constraints: list[Any] = []
         self._add_radio(attempt)
         # With no battery at all, the radio's ceiling is the flow.
-        self.battery = None if grid.mains or not grid.capacity else self._add_battery()
+        self.battery = None if grid.mains or not grid.capacity else self._add_battery(attempt)
         margin = 0.0 if self.exact or grid.due is None else _MARGINS[attempt.number]
         share = cp.Variable() if aim == "deadlines" else 1.0 + margin
         self.queue = self._add_queue(share, unsent)
@@ -116,7 +116,7 @@ class Formulation:
             self.drawn = self.drawn + extra * last
             self.rate = self.rate + extra * (grid.efficiency[-1] * grid.sendable[-1] * last)
 
-    def _add_battery(self) -> Balance:
+    def _add_battery(self, attempt: Attempt) -> Balance:
         grid, watt, spent = self.grid, self.scale.watt, self.drawn
         if grid.mode_powers is not None and grid.lossy:  # flow that is used at once is not lost
             drawn = np.nan_to_num(grid.mode_powers, posinf=0.0) + grid.circuit
@@ -126,7 +126,8 @@ class Formulation:
             for least in (grid.kept * self.drawn, self.drawn - cp.multiply(grid.spared, self.duty)):
                 self.constraints.append((least - spent)[k] / watt <= 0)
         most = self.scale.top.max() + grid.circuit
-        most = min(most, 1e4 * watt) if self.aim == "energy" else most
+        if self.aim == "energy" and attempt.guided:  # a guess, which a tight deadline can defeat
+            most = min(most, 1e4 * watt)
         ample = math.inf if self.exact or self.aim == "endless" else 2 * most * self.scale.duration
         spent = cp.multiply(grid.length, spent)
         found = battery(grid, spent, self.joule, exact=self.exact, ample=ample)

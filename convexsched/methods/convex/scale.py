@@ -14,9 +14,12 @@ class Scale:
     """Units for a cut grid, from an earlier answer if there is a ``guide``, or else from a guess.
 
     If ``free``, the radio may have reasons of its own to burst at any power or to send nothing.
+    The guess is one power throughout, but on the ``last_try`` one energy in each interval.
     """
 
-    def __init__(self, grid: Grid, aim: Aim, guide: Point | None, free: bool) -> None:
+    def __init__(
+        self, grid: Grid, aim: Aim, guide: Point | None, free: bool, last_try: bool
+    ) -> None:
         size, length, circuit = len(grid), grid.length, grid.circuit
         # On a Unix clock, the time before anything can be sent would outweigh all the rest.
         first = grid.first_usable % size
@@ -37,7 +40,8 @@ class Scale:
         if free or aim == "energy" or grid.mains:  # the bits, and not the harvest, set the scale
             options.append(float(_cost(grid, np.full(size, grid.total / self.duration)).min()))
         mean = min((option for option in options if 0 < option < 1e100), default=1.0)
-        drawn, burst = np.full(size, mean), grid.thrifty_power
+        drawn = mean * self.second / length if last_try else np.full(size, mean)
+        burst = grid.thrifty_power
         if guide is not None:
             k = np.maximum(np.searchsorted(guide.grid.start, grid.start, side="right") - 1, 0)
             used = dot(guide.drawn, guide.grid.length) / self.duration

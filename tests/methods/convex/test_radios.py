@@ -137,6 +137,11 @@ def test_a_glimmer_before_dawn_does_not_upset_the_scaling():
     assert cs.max_throughput(problem, 43200, "newton").bits == pytest.approx(513316896.5, rel=1e-6)
 
 
+def test_a_deadline_may_ask_for_far_more_than_the_steady_power():
+    problem = make({0: 1e9}, {0: 24}, cs.MaxDelay(1))
+    assert cs.min_energy(problem, 1000, "newton").energy == pytest.approx(2**24 - 1, rel=1e-6)
+
+
 def test_twelve_bytes_in_a_day_are_not_lost_beside_the_circuit_power():
     problem = make(None, {0: 96}, cs.CircuitPower(0.02), channel=cs.AWGN(2e6, 1e-6))
     result = cs.min_energy(problem, 86400, "newton")

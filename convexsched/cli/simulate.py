@@ -22,10 +22,10 @@ from convexsched.files.problems import input_files
 from convexsched.files.units import parse_quantity
 from convexsched.model.channels import unfaded
 from convexsched.model.problem import Problem
+from convexsched.online.chains import LEVELS
 from convexsched.online.now import Policy
 from convexsched.online.optimal import horizon
 from convexsched.online.policies import OPTIONS
-from convexsched.online.random_problem import LEVELS
 from convexsched.online.slots import first_slot
 from convexsched.plots.simulation import plot_simulation
 from convexsched.text import count

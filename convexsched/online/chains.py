@@ -15,7 +15,7 @@ from convexsched.model.numerics import Array, Indices, Mask, dot
 from convexsched.model.validation import settle, vector, whole
 from convexsched.text import count
 
-MOST_LEVELS = 1024
+LEVELS, MOST_LEVELS = 8, 1024
 _ROUNDING = 1e-6  # of probabilities that were typed, or kept in single precision
 
 
@@ -56,7 +56,7 @@ class Chain:
         settle(self, values=levels, probabilities=law, stationary=stationary)
 
     @classmethod
-    def fit(cls, samples: ArrayLike | Arrivals, levels: int) -> "Chain":
+    def fit(cls, samples: ArrayLike | Arrivals, levels: int = LEVELS) -> "Chain":
         """The Markov chain of at most ``levels`` values that one sample for each slot suggests.
 
         Each value is the mean of the samples nearest to it, and zeros keep a value of their own.

@@ -16,11 +16,10 @@ from convexsched.model.numerics import Array
 from convexsched.model.problem import Constraint, Limit, Problem, limit, require_problem
 from convexsched.model.schedule import integral
 from convexsched.model.validation import positive, settle, whole
-from convexsched.online.chains import Chain
+from convexsched.online.chains import LEVELS, Chain
 from convexsched.online.slots import MOST_SLOTS, margin, require_few
 from convexsched.tasks.arguments import explaining_slips
 
-LEVELS = 8  #: of a fitted chain, unless they are given
 STEADY = Chain([1.0], [1.0])  #: the gain without fading
 
 

@@ -24,10 +24,11 @@ def plot_simulation(simulation: Simulation, name: str = "policy") -> "Figure":
     import matplotlib.pyplot as plt
 
     problem, unit = simulation.problem, GOALS[simulation.goal].unit
+    digits = 13 if simulation.bracket.origin > 1e6 else 6  # a late clock hides the seconds
     verdict = ", missed" if simulation.missed else f", ratio {simulation.ratio:.4g}"
-    columns = {f"{name}: {si(simulation.value, unit)}{verdict}": simulation.schedule}
+    columns = {f"{name}: {si(simulation.value, unit, digits)}{verdict}": simulation.schedule}
     if (best := simulation.offline) is not None:
-        columns[f"offline optimum: {si(best.value, unit)}"] = best.schedule
+        columns[f"offline optimum: {si(best.value, unit, digits)}"] = best.schedule
     end = max(float(schedule.times[-1]) for schedule in columns.values())
 
     rows = len(panel_names(problem))

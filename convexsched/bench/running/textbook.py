@@ -31,10 +31,12 @@ def textbook(problem: Problem, deadline: float | None, solver: str, rtol: float)
     grid = build_grid(problem)
     channel = grid.channel
     if not isinstance(channel, AWGN) or grid.circuit or customs(problem):
-        raise UnsupportedError("the textbook script takes AWGN or fading, with no circuit power")
+        raise UnsupportedError(
+            "the textbook script takes AWGN or fading, with no modes or circuit power"
+        )
     if deadline is not None or grid.mains or not grid.in_lumps:
         raise UnsupportedError(
-            "the textbook script finds the soonest time, on lumps of energy alone"
+            "the textbook script finds the soonest time, on lumps with no load or leakage"
         )
     require_solver(solver)
     if grid.total == 0:

@@ -23,6 +23,8 @@ from convexsched.proof.network.goals import NetworkBracket
 _BEYOND = (0.02, 0.02, 0.3, 0.1, 0.6, 0.6)
 #: The SNR below which a cone takes its local form: without an answer to centre on, and with one.
 _LOCAL_BELOW = (0.003, 0.1)
+#: Beyond this many, exponential cones can take ten times the iterations of local ones.
+_MANY_CONES = 10_000
 
 
 class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
@@ -62,12 +64,7 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
                 horizon = max(float(cut.end[-1]), goal.lower)
                 beyond = goal.slack(horizon, _BEYOND[attempt.number] * self.job.rtol)
                 grid = self.grid.cut(horizon + beyond + math.ulp(horizon))
-            near = guide is not None and self._is_near(guide, grid)
-            followed = guide if near or attempt.guided else None
-            local_below = _LOCAL_BELOW[followed is not None]
-            # Local cones resolve a near answer finely, and seldom fail where the others have.
-            if (near or guide is None) and attempt.number not in (0, 3):
-                local_below = math.inf
+            followed, local_below = self._cones(grid, attempt, guide)
             return NetworkFormulation(grid, aim, attempt, followed, self.margin, local_below)
 
         for point, status in self.solver.solves(formulate, cut.cones):
@@ -77,6 +74,19 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
             if aim == ("finish" if self.timed else goal.name):
                 self.last, self._misses = guide, self._misses + (2 if point is None else 1)
             yield point, status
+
+    def _cones(
+        self, grid: NetworkGrid, attempt: Attempt, guide: NetworkPoint | None
+    ) -> tuple[NetworkPoint | None, float]:
+        """What a try is centred on, and the SNR below which its cones take their local form."""
+        if grid.cones > _MANY_CONES and attempt.number != 4:
+            return guide, math.inf
+        near = guide is not None and self._is_near(guide, grid)
+        # Local cones resolve a near answer finely, and seldom fail where the others have.
+        if (near or guide is None) and attempt.number not in (0, 3):
+            return guide, math.inf
+        followed = guide if near or attempt.guided else None
+        return followed, _LOCAL_BELOW[followed is not None]
 
     def _astray(self, point: NetworkPoint, guide: NetworkPoint) -> bool:
         """Whether a solve has left an answer that was already close, and should not be followed."""

@@ -2,21 +2,24 @@
 
 import csv
 import io
-import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from convexsched.errors import InvalidProblemError
-from convexsched.files.documents import check_keys, check_version, inline_array
+from convexsched.files.documents import check_keys, check_version, inline_array, located
+from convexsched.files.tables.numbers import column_numbers, likely_decimal
+from convexsched.files.tables.table import Table
 from convexsched.model.network.schedule import NetworkSchedule
 from convexsched.model.numerics import Array
+from convexsched.model.validation import LARGEST
 from convexsched.version import FORMAT_VERSION
 
 _TABLES = {"powers": "power", "rates": "ratio", "shares": "ratio"}
-_HEADINGS = "start, end, and for each link power NAME, rate NAME and any share NAME"
+_KINDS = ("power", "rate", "share", "transfer")
+_FORM = "name the columns start, end, and for each link power NAME, rate NAME and any share NAME"
+_DECIMAL = "write it with no thousands separator, and not with exactly three decimals"
 
 
 def from_lists(table: Mapping[str, Any]) -> NetworkSchedule:
@@ -44,66 +47,56 @@ def as_csv(schedule: NetworkSchedule) -> str:
     return text.getvalue().removesuffix("\n")
 
 
-def is_network_csv(text: bytes) -> bool:
+def is_network_table(table: Table) -> bool:
     """Whether the header has a power and a rate for the same link."""
-    return bool(re.match(rb'[^\n]*?\bpower ([^,"\n]+)[^\n]*?\brate \1(?![^,"\r\n])', text[:10_000]))
+    header = table.layout.header or []
+    return any(x.startswith("power ") and f"rate {x[6:]}" in header for x in header)
 
 
-def from_csv(text: str) -> NetworkSchedule:
-    columns = _columns(text)
-    for version in columns.pop("format_version", []):
-        check_version(int(version) if version.is_integer() else float(version))
-    if "start" not in columns or "end" not in columns:
-        raise InvalidProblemError(f"name the columns {_HEADINGS}")
+def from_table(table: Table) -> NetworkSchedule:
+    columns = _columns(table)
     start, end = columns.pop("start"), columns.pop("end")
-    if (wrong := (end < start) | np.append(False, start[1:] != end[:-1])[: len(end)]).any():
+    if (wrong := (end < start) | (start != np.append(start[:1], end[:-1]))).any():
         raise InvalidProblemError(
-            f"row {np.argmax(wrong) + 2} must start where the row before it ends, and end no sooner"
+            f"{table.path}, row {table.rows[np.argmax(wrong)]}: it must start where the row before "
+            "it ends, and end no sooner"
         )
     kept = end > start
-    tables: dict[str, dict[str, Array]] = {
-        key: {} for key in ("power", "rate", "share", "transfer")
-    }
+    tables: dict[str, dict[str, Array]] = {key: {} for key in _KINDS}
     for heading, values in columns.items():
         kind, _, name = heading.partition(" ")
-        if kind not in tables or not name:
-            raise InvalidProblemError(f"unknown column {heading!r}; name the columns {_HEADINGS}")
         tables[kind][name] = values[kept]
-    given, numbers = tables["transfer"], [str(k + 1) for k in range(len(tables["transfer"]))]
-    if set(given) != set(numbers):
-        raise InvalidProblemError("number the transfers' columns: transfer 1, transfer 2 and so on")
-    times = np.append(start[0] if kept.any() else 0.0, end[kept])
-    transfers = [given[number] for number in numbers]
-    return NetworkSchedule(
-        times, tables["power"], tables["rate"], tables["share"] or None, transfers
-    )
+    powers, rates, shares, given = tables.values()
+    with located(table.path):
+        if set(given) != set(numbers := [str(k + 1) for k in range(len(given))]):
+            raise InvalidProblemError("number the transfers' columns: transfer 1, transfer 2, ...")
+        times = np.append(start[0] if kept.any() else 0.0, end[kept])
+        return NetworkSchedule(times, powers, rates, shares or None, [given[x] for x in numbers])
 
 
-def _columns(text: str) -> dict[str, Array]:
-    try:
-        header, *rows = (row for row in csv.reader(io.StringIO(text, newline="")) if any(row))
-    except csv.Error as error:
-        raise InvalidProblemError(f"not valid CSV: {error}") from error
-    header = [heading.lstrip() for heading in header]
-    if twice := [heading for heading in header if header.count(heading) > 1]:
-        raise InvalidProblemError(f"the column {twice[0]!r} comes twice; keep one")
-    values = np.empty((len(header), len(rows)))
-    for k, row in enumerate(rows):
-        if len(row) != len(header):
-            raise InvalidProblemError(
-                f"row {k + 2} has {len(row)} cells, and the header has {len(header)}"
-            )
-        values[:, k] = [_number(cell, heading, k + 2) for cell, heading in zip(row, header)]
-    return dict(zip(header, values))
-
-
-def _number(cell: str, heading: str, row: int) -> float:
-    try:
-        value = float(cell)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise InvalidProblemError(
-            f"row {row}, {heading}: {cell!r:.60} is not a number from zero up"
-        )
-    return value
+def _columns(table: Table) -> dict[str, Array]:
+    """The numbers under each heading, less the format's version, which is checked."""
+    header = list(table.layout.header or [])
+    named = {k: heading for k, heading in enumerate(header) if heading}
+    with located(table.path):
+        for heading in named.values():
+            kind, _, name = heading.partition(" ")
+            if not (kind in _KINDS and name) and heading not in ("start", "end", "format_version"):
+                raise InvalidProblemError(f"unknown column {heading!r}; {_FORM}")
+            if header.count(heading) > 1:
+                raise InvalidProblemError(f"the column {heading!r} comes twice; keep one")
+        if not ("start" in header and "end" in header and len(table.rows)):
+            raise InvalidProblemError(f"there is no segment; {_FORM}")
+    table.check_widths(named, closing=False)
+    if table.body.widths.max() <= max(named):
+        raise InvalidProblemError(f"{table.path}: the rows have fewer cells than the header")
+    cells, columns = table.read(named, decimal=likely_decimal(table, None)), {}
+    for k, heading in named.items():
+        columns[heading] = values = column_numbers(table, k, cells[k], None, _DECIMAL)
+        if heading != "format_version" and not (right := (values >= 0) & (values <= LARGEST)).all():
+            raise table.fault([k], int(np.argmin(right)), "is not a number from zero up")
+    with located(table.path):
+        versions = columns.pop("format_version", np.empty(0))
+        for version in np.unique(versions[~np.isnan(versions)]).tolist():
+            check_version(int(version) if version.is_integer() else version)
+    return columns

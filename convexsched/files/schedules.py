@@ -19,7 +19,7 @@ from convexsched.files.documents import (
     parse_document,
     read_document,
 )
-from convexsched.files.network_schedules import as_csv, from_csv, from_lists, is_network_csv
+from convexsched.files.network_schedules import as_csv, from_lists, from_table, is_network_table
 from convexsched.files.output import write_atomic
 from convexsched.files.tables.headings import matches, spelled
 from convexsched.files.tables.numbers import column_numbers, likely_decimal
@@ -62,10 +62,8 @@ def read_schedule(path: FilePath) -> Any:
     text, workbook = table_text(file, ["power"])
     if re.match(rb"\s*\{", text):
         return _document_schedule(parse_document(text.decode(), file), file)
-    if is_network_csv(text):
-        with located(file):
-            return from_csv(text.decode())
-    return _table_schedule(parse_table(text, file, ["power"], "," if workbook else None))
+    table = parse_table(text, file, ["power"], "," if workbook else None)
+    return from_table(table) if is_network_table(table) else _table_schedule(table)
 
 
 def _document_schedule(document: dict[str, Any], path: Path) -> Schedule | NetworkSchedule:

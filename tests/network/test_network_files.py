@@ -96,7 +96,11 @@ def test_a_schedule_comes_back_from_its_file(tmp_path, suffix, size):
 
 @pytest.mark.parametrize(
     ("rows", "words"),
-    [("0,1,1,x", "row 2, rate a: 'x'"), ("0,1,1,1\n2,3,1,1", "row 3 must"), ("0,1,1", "3 cells")],
+    [
+        ("0,1,1,x", "row 2.*rate a.*'x'"),
+        ("0,1,1,1\n2,3,1,1", "row 3: it must"),
+        ("0,1,1,1\n1,2,1,-1", "row 3.*from zero up"),
+    ],
 )
 def test_a_fault_in_a_table_is_placed(tmp_path, rows, words):
     (path := tmp_path / "s.csv").write_text(f"start,end,power a,rate a\n{rows}\n")

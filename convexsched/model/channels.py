@@ -212,6 +212,8 @@ class Fading:
         return cls(*awgn or (math.nan, math.nan), times, gains, source=source, channel=channel)
 
     def gain_at(self, times: Array) -> Array:
+        if np.asarray(times).dtype.kind not in "iuf":
+            raise InvalidProblemError(f"gain_at takes seconds, not {type(times).__name__}")
         if np.ndim(times) == 1 and np.array_equal(times, self.times[: len(times)]):
             return self.gains[: len(times)]
         return self.gains[np.searchsorted(self.times, times, side="right") - 1]

@@ -67,7 +67,7 @@ def plot_water_filling(result: Answer, ax: "Axes | None" = None) -> "Figure":
     if isinstance(energy := problem.energy, Arrivals):
         lumps = energy.times[(energy.amounts > 0) & (energy.times >= times[0])]
         if len(lumps := lumps[lumps < times[-1]]) <= _MOST_MARKS:
-            marks = scene.on_axis(lumps), np.full(len(lumps), top / watt)
+            marks = scene.on_axis(lumps), np.full(len(lumps), 0.97 * top / watt)
             panel.plot(*marks, "v", color=MARK, markersize=4, clip_on=False, label="harvest")
     panel.set(xlim=seconds[[0, -1]], xlabel=scene.time_label)
     panel.set(ylim=(0, top / watt), ylabel=f"power ({prefix}W)")

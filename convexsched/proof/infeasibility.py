@@ -121,7 +121,8 @@ def rule_out_load(problem: Problem, grid: Grid) -> None:
     found = Refutation(problem, "load", float(whole.end[k]))
     load = whole.effects_on("load")[0].limit
     raise InfeasibleError(
-        f"the battery runs out under {load.label} at {seconds(time)}, even if nothing is sent",
+        f"the battery runs out under {load.label} at {seconds(time)}, even if nothing is sent"
+        + ("" if time else " (it starts empty: give a flow initial, or a lump at 0 s)"),
         found,
         lambda: _context(found, whole, load),
     )

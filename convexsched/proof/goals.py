@@ -232,6 +232,14 @@ class BitsBracket(Bracket):
             self._causal = len(grid)
         return capped
 
+    def distance(self, lower: float, upper: float) -> float:
+        """Silence is as good as a burst that is shorter than one tick of the clock."""
+        if min(lower, upper) == 0 and isinstance(self.grid, Grid):
+            burst_rate = float(self.grid.rate(self.grid.efficient_power).max())
+            if lower + upper <= burst_rate * math.ulp(self.deadline):
+                return 0.0
+        return super().distance(lower, upper)
+
     def _plain_bound(self) -> float:
         return 0.0 if self.idle else sum_above(self.grid.packets, self.grid.total)
 

@@ -103,3 +103,10 @@ def test_a_sample_of_the_mixes_is_settled_and_the_checker_agrees(family, seed, g
     problem, deadline = draw(family, goal, seed)
     kind, detail = outcome(problem, goal, deadline, "banded")
     assert kind in ("certified", "proved infeasible"), detail
+
+
+def test_a_deadline_in_the_first_glimmer_is_met_by_silence():
+    """The 36 fJ would last for half a tick."""
+    problem = dawn(1e-17, False, NARROW)
+    result = cs.max_throughput(problem, 25200)
+    assert result.certified and result.bits == 0 and 0 < result.upper_bound < 2e-6

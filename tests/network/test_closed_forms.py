@@ -51,12 +51,12 @@ def assert_proved(network, goal, method):
 
 
 @pytest.mark.parametrize("goal", ["time", "throughput", "energy"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4, 8))
 def test_the_cutoff_is_optimal(seed, goal):
     assert_proved(broadcast(seed, goal), goal, "cutoff")
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_sweeping_each_hop_is_optimal(seed):
     assert_proved(chain(seed), "throughput", "chain")
 

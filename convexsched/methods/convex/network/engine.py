@@ -42,14 +42,10 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
 
     def first_guess(self) -> float:
         """When the slowest link would be done on its own, with all its energy at once."""
-        lower, sending = (
-            self.goal.lower,
-            [j for j, link in enumerate(self.grid.links) if link.total],
-        )
+        grid, lower = self.grid, self.goal.lower
+        guess = max(_alone(grid, j) for j, link in enumerate(grid.links) if link.total)
         # A horizon just past the last packet is hard on a solver and tells little.
-        guess = max(
-            lower + (lower - self.goal.origin) / 100, *(_alone(self.grid, j) for j in sending)
-        )
+        guess = max(guess, lower + (lower - self.goal.origin) / 100)
         return guess if guess > lower else lower + 1.0
 
     def cut(self, horizon: float) -> NetworkGrid:
@@ -96,10 +92,8 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         """Whether an earlier answer is close to the optimum on this grid."""
         goal = self.goal
         if self.timed:
-            return (
-                abs(point.load - 1) < 0.03
-                and goal.distance(point.grid.end[-1], grid.end[-1]) < 1e-3
-            )
+            moved = goal.distance(point.grid.end[-1], grid.end[-1])
+            return abs(point.load - 1) < 0.03 and moved < 1e-3
         return goal.distance(goal.bound, point.objective) < 0.03
 
     def learn(self, found: NetworkPoint) -> None:

@@ -42,8 +42,10 @@ class Air:
         regions = {"broadcast": self._layers, "multiple-access": self._subsets}
         rows, nats, snr, centre, size = regions.get(grid.network.sharing, self._alone)()
         kept = rows.ravel()
-        # A link that was silent in an earlier answer may yet wake, far from its local form.
-        local = np.maximum(size, self._reach(rows)) < local_below
+        # A link that was silent in an earlier answer may yet wake, far from its local form. One
+        # form serves all its intervals, as a few deep fades in the other make a solver stall.
+        highest = (np.maximum(size, self._reach(rows)) * rows).max(axis=1, keepdims=True)
+        local = np.broadcast_to(highest < local_below, rows.shape)
         self.constraints = capacity_cones(
             nats[kept],
             snr[kept],

@@ -13,9 +13,9 @@ from convexsched.model.arrivals import joules_before
 from convexsched.model.network.grid import network_grid
 from convexsched.model.network.parts import Network
 from convexsched.model.network.schedule import NetworkSchedule
-from convexsched.model.numerics import from_zero
+from convexsched.model.numerics import Array, from_zero
 from convexsched.plots.panels import PANELS, Scene
-from convexsched.plots.style import LIMIT, LOAD, MARK, OTHER, USED, finish_axes, one_panel
+from convexsched.plots.style import LEAK, LIMIT, LOAD, MARK, OTHER, USED, finish_axes, one_panel
 from convexsched.proof.network.replay import NetworkReplay, replay_network
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.tasks.region import Region
@@ -40,7 +40,7 @@ class _Part(Scene):
 
 
 def network_panels(network: Network, schedule: NetworkSchedule) -> tuple[Scene, dict[str, Panel]]:
-    """The time axis, and what draws "node NAME" for each node and "link NAME" for each link."""
+    """The time axis, and what draws "node NAME", "link NAME", "power" and any "share"."""
     grid = network_grid(network)
     end = float(schedule.times[-1] or grid.start[-1] or 1.0)  # if nothing was sent, the silence
     run = replay_network(grid, schedule, end)
@@ -55,6 +55,10 @@ def network_panels(network: Network, schedule: NetworkSchedule) -> tuple[Scene, 
             own = replace(own, grid=replace(own.grid, arrived=np.zeros(len(run.grid))))
         source = link.data if isinstance(link.data, str) else ""
         panels[f"link {name}"] = partial(_link, _Part(link.problem, own, since), name, source)
+    table = run.table
+    panels["power"] = partial(_stacked, scene, network, table.powers * table.shares, "W")
+    if network.sharing == "time":
+        panels["share"] = partial(_stacked, scene, network, table.shares, "")
     return scene, panels
 
 
@@ -86,6 +90,17 @@ def _link(scene: Scene, name: str, source: str, ax: Any) -> None:
         )
     PANELS["data"](scene, ax)
     _name(ax, f"link {name}")
+
+
+def _stacked(scene: Scene, network: Network, rows: Array, unit: str, ax: Any) -> None:
+    """The links' mean powers, or with no unit their shares of the time, one on top of another."""
+    factor, prefix = si_prefix(float(rows.sum(axis=0).max()), unit)
+    names = [f"link {name}".replace("$", r"\$") for name in network.links]
+    levels = np.pad(rows, ((0, 0), (0, 1)), "edge") / factor
+    colors = (USED, MARK, OTHER, LOAD, LIMIT, LEAK)
+    ax.stackplot(scene.times, levels, labels=names, colors=colors, step="post", alpha=0.75, lw=0)
+    mean = "mean " * (network.sharing == "time")
+    ax.set_ylabel(f"{mean}power ({prefix}{unit})" if unit else "share of time")
 
 
 def _name(ax: Any, name: str) -> None:

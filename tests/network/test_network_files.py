@@ -112,7 +112,7 @@ def test_a_schedule_has_a_panel_for_each_node_and_link(relay):
     schedule = NetworkSchedule([0, 4], *[{"up": [1], "down": [1]}] * 2, transfers=[[1]])
     figure = cs.plot_schedule(relay(), schedule)
     names = [ax.get_ylabel().split("\n")[0] for ax in figure.axes]
-    assert names == ["node source", "node relay", "link up", "link down"]
+    assert names == ["node source", "node relay", "link up", "link down", "power (W)"]
     ends = [{line.get_label(): line.get_ydata()[-1] for line in ax.lines} for ax in figure.axes]
     assert (ends[0]["used"], ends[1]["with what it takes"], ends[3]["received"]) == (8, 4, 4)
     plt.close(figure)

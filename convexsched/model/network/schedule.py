@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -129,8 +130,9 @@ class NetworkSchedule:
             return [si(values[i], unit, 10 if unit == "s" else 5).strip() for values, unit in cells]
 
         size, head = len(self.durations), ["from", "to", *list(columns)[2:]]
-        if size <= 16:
-            return [head, *map(row, range(size))]
+        if size <= 16:  # neighbours that differ only by a solver's noise are shown as one
+            runs = (list(run) for _, run in groupby(map(row, range(size)), lambda x: x[2:]))
+            return [head, *([run[0][0], *run[-1][1:]] for run in runs)]
         gap = ["...", f"{size - 12:,} more", *["..."] * (len(head) - 2)]
         return [head, *map(row, range(6)), gap, *map(row, range(size - 6, size))]
 

@@ -93,7 +93,7 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         goal = self.goal
         if self.timed:
             moved = goal.distance(point.grid.end[-1], grid.end[-1])
-            return abs(point.load - 1) < 0.03 and moved < 1e-3
+            return abs(point.traffic - 1) < 0.03 and moved < 1e-3
         return goal.distance(goal.bound, point.objective) < 0.03
 
     def learn(self, found: NetworkPoint) -> None:
@@ -129,28 +129,28 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         if self.timed or self.goal.run is not None or not self.margin or self._misses < 2:
             return
         if (
-            point := self._most_load(cut, "finish" if self.goal.tariff else "deadlines")
+            point := self._most_traffic(cut, "finish" if self.goal.tariff else "deadlines")
         ) is not None:
-            self.margin = min(self.margin, max(point.load - 1, 0.0) / 2)
+            self.margin = min(self.margin, max(point.traffic - 1, 0.0) / 2)
 
     def examine_endless(self) -> None:
         if self.goal.lower > self.grid.start[-1] and "endless" not in self._examined:
-            self._most_load(self.grid.cut(self.goal.lower), "endless")
+            self._most_traffic(self.grid.cut(self.goal.lower), "endless")
 
-    def _most_load(self, cut: NetworkGrid, aim: Aim) -> NetworkPoint | None:
-        """Once for each aim, solve until a load of 1 is either refuted or carried."""
+    def _most_traffic(self, cut: NetworkGrid, aim: Aim) -> NetworkPoint | None:
+        """Once for each aim, solve until traffic of 1 is either refuted or carried."""
         if aim in self._examined:
             return None
         self._examined.add(aim)
         for point, status in self.attempts(cut, aim):
             if point is not None:
                 self.goal.refute(point.multipliers)
-                if point.load > 1 and status == "optimal":
+                if point.traffic > 1 and status == "optimal":
                     return point
         return None
 
     def solver_error(self) -> float | None:
-        """For a goal with a deadline; a load at one horizon says nothing exact of the time."""
+        """For a goal with a deadline; traffic at one horizon says nothing exact of the time."""
         if self.timed or self.last is None or not self.goal.value:
             return None
         return abs(self.last.objective / self.goal.value - 1)

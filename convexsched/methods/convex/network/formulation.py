@@ -1,8 +1,8 @@
 """A network's program at a fixed horizon: a battery for each node, and a queue for each link.
 
-docs/networks.md states it. Except for a goal with a deadline, it maximises the *load*: the multiple
-of every packet that can be delivered. A load above 1 leaves room at every deadline and for every
-link at once, which the repair needs.
+docs/networks.md states it. Except for a goal with a deadline, it maximises the *traffic*: the
+multiple of every packet that can be delivered. Traffic above 1 leaves room at every deadline and
+for every link at once, which the repair needs.
 """
 
 import math
@@ -45,7 +45,7 @@ class NetworkFormulation:
         self.air = air = Air(grid, scale, local_below)
         self.constraints = list(air.constraints)
         self.joules = joule_units(grid, scale)
-        self.load: Any = 1 + margin if aim in ("throughput", "energy") else cp.Variable()
+        self.traffic: Any = 1 + margin if aim in ("throughput", "energy") else cp.Variable()
         # An endless last interval sends at a vanishing power, so its bits are linear in the energy.
         self.trickle = (
             [self._trickle(j) for j in range(len(grid.links))] if aim == "endless" else []
@@ -75,8 +75,8 @@ class NetworkFormulation:
             lost = sum((1 - share) * cp.sum(x) for share, x in zip(grid.efficiency, self.given))
             return radiated + lost, float((air.scale.power * grid.length).sum()) / len(grid)
         if self.aim != "finish":
-            self.constraints.append(self.load <= 2)
-        return -self.load, 1 / len(grid)
+            self.constraints.append(self.traffic <= 2)
+        return -self.traffic, 1 / len(grid)
 
     def _trickle(self, link: int) -> tuple[Any, Any]:
         """The joules and the bits that a link adds to the last interval, if that never ends."""
@@ -150,7 +150,7 @@ class NetworkFormulation:
                 sent = sent + self.trickle[j][1]
             unit = self.stretch * bits / size
             self.queues[j] = queue(
-                grid.links[j], sent, unit, arrivals=arrivals, final=final, share=self.load
+                grid.links[j], sent, unit, arrivals=arrivals, final=final, share=self.traffic
             )
             arrivals = sent
         return float(grid.weights[chain[0]] * bits / size)
@@ -166,16 +166,16 @@ class NetworkFormulation:
         if grid.network.sharing == "broadcast":
             powers = _layered(grid.quality, nats, powers.sum(axis=0))
         given = np.reshape([numbers(joules.value) for joules in self.given], (-1, len(grid)))
-        load = float(numbers(getattr(self.load, "value", self.load))[0])
+        traffic = float(numbers(getattr(self.traffic, "value", self.traffic))[0])
         objective = float(numbers(self.program.objective.value)[0]) / self.weight
         if self.aim == "throughput":  # it minimised what is left
             objective = (
-                load * sum(grid.weights[j] * grid.links[j].total for j, *_ in grid.chains)
+                traffic * sum(grid.weights[j] * grid.links[j].total for j, *_ in grid.chains)
                 - objective
             )
         given = np.maximum(given, 0.0) / grid.length
         tariff, found = float(self.aim == "energy"), self._multipliers()
-        return NetworkPoint(grid, powers, nats, shares, given, load, objective, tariff, found)
+        return NetworkPoint(grid, powers, nats, shares, given, traffic, objective, tariff, found)
 
     def _multipliers(self) -> NetworkMultipliers:
         grid = self.grid

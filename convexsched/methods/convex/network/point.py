@@ -16,7 +16,7 @@ class NetworkPoint:
     nats: Array  #: the rates, in nats per second and hertz
     shares: Array  #: of the time; 1 unless links take turns
     given: Array  #: watts, for each transfer
-    load: float  #: the multiple of every packet that it carries
+    traffic: float  #: the multiple of every packet that it carries
     objective: float  #: the solver's own optimum
     tariff: float  #: what that charges for a joule
     multipliers: NetworkMultipliers

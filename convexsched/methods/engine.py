@@ -136,7 +136,8 @@ class Engine(BaseEngine[Grid, Point]):
         harvested = grid.harvested if grid.flow is None else grid.harvested / grid.kept
         k = last + int(np.argmax(np.append(enough(grid.end[last:-1], harvested[last:-1]), True)))
         start, end = float(grid.start[k]), float(grid.end[k])
-        guess = first_true(lambda until: bool(enough(until, harvested[k])), start, end)
+        with np.errstate(all="ignore"):  # a linear tail may send everything in no time at all
+            guess = first_true(lambda until: bool(enough(until, harvested[k])), start, end)
         elapsed = start - float(grid.start[0])
         if guess > 1e100:
             return start + (elapsed or 1.0)

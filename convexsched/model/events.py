@@ -73,6 +73,7 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
         circuit=tunnels.circuit,
         kept=tunnels.kept,
         effects=tuple(tunnels.effects),
+        endless=problem.data is None,
     )
     if problem.energy is None:
         grid = replace(grid, harvested=np.full(len(grid), math.inf))
@@ -101,7 +102,7 @@ def with_data_capped(grid: Grid, *, endless: bool) -> Grid:
     due = 0.0 if grid.due is None else float(grid.due[-1])
     cap = np.full(len(grid), 2 * max(most_bits(grid), due))
     if endless:
-        grid = replace(grid, arrived=cap + math.inf)
+        grid = replace(grid, arrived=cap + math.inf, endless=False)
         for effect in grid.effects_on("arrived"):
             cap = np.minimum(cap, effect.levels[: len(grid)])
     return _with_data_below(grid, cap)

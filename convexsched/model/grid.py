@@ -36,6 +36,7 @@ class Grid:
     circuit: float
     kept: float  #: the share of stored flow that the battery keeps; lumps have lost theirs already
     effects: tuple[Effect, ...]  #: what each limit did to the whole grid, for messages
+    endless: bool = False  #: whether the data is an endless backlog, which `arrived` leaves out
     load: Array | None = None  #: watts that the rest of the node draws
     retained: Array | None = None  #: the share of the battery that survives each opening's leak
     #: With a load or a leak, the battery at each end if the radio is silent: the most it can hold.
@@ -273,9 +274,8 @@ class Grid:
     @cached_property
     def first_usable(self) -> int:
         """The first interval with energy, data and a channel; ``len(self)`` if there is none."""
-        first = max(
-            np.searchsorted(sums, 0.0, side="right") for sums in (self.harvested, self.arrived)
-        )
+        needed = (self.harvested,) if self.endless else (self.harvested, self.arrived)
+        first = max(np.searchsorted(sums, 0.0, side="right") for sums in needed)
         usable: Mask | bool = True
         if self.gain is not None or not self.capacity or self.mode_powers is not None:
             usable = self.sendable

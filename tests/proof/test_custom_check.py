@@ -50,8 +50,9 @@ def window(m):
 
 
 @pytest.mark.parametrize("limits", [(), (cs.CircuitPower(1e-4),)])
-def test_a_window_without_its_epochs_gets_a_note(limits):
-    problem = constrained(FIG9, *limits)
+@pytest.mark.parametrize("data", [FIG9.data, None])
+def test_a_window_without_its_epochs_gets_a_note(limits, data):
+    problem = constrained(dataclasses.replace(FIG9, data=data), *limits)
     (note,) = cs.max_throughput(under(window, problem), 9).notes
     assert "'mine'" in note and "epochs" in note and "from 3" in note
     assert not cs.max_throughput(under(window, problem, [3, 4.5]), 9).notes

@@ -188,7 +188,7 @@ def network_grid(network: Network, extra_epochs: Array | None = None) -> Network
     sides = [node.problem for node in network.nodes.values()]
     sides += [link.problem for link in network.links.values()]
     epochs = np.unique(np.concatenate([build_grid(side, extra_epochs).start for side in sides]))
-    grids = [build_grid(side, epochs) for side in sides]
+    grids = [replace(build_grid(side, epochs), endless=False) for side in sides]
     nodes = dict(zip(network.nodes, grids))
     links = dict(zip(network.links, grids[len(nodes) :]))
     for chain in network.chains:

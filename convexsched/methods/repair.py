@@ -46,7 +46,8 @@ class Plan:
 
         # A memoryview's items are Python floats, which are several times faster to loop on.
         room = grid.capacity + np.maximum(self.inflow, 0.0)
-        floor = self.reserve - _DUST * np.minimum(grid.harvested, room)
+        # The load may be so small that dust beside the harvest would leave it visibly unserved.
+        floor = np.where(self.reserve > 0, self.reserve, -_DUST * np.minimum(grid.harvested, room))
         padding = np.zeros(size) + burst.padding
         energy = (self.retained, grid.harvest, self.inflow, floor)
         data = (grid.packets, _DUST * grid.arrived + padding, self.spent, self.bits, padding)

@@ -33,7 +33,7 @@ def test_a_glimmer_too_faint_for_a_tick_does_not_spoil_the_day(glimmer, origin):
 
 
 def test_rounding_is_carried_from_burst_to_burst():
-    """At the peak a tick cannot be slowed for free. Each of 168 readings would waste half of one."""
+    """At the peak a tick is not slowed for free. Each of 168 readings would waste half of one."""
     times = np.arange(0, 7 * DAY, 3600)
     limits = [cs.CircuitPower(0.02), cs.PeakPower(1e-3)]
     problem = cs.Problem(None, cs.Arrivals(times, np.full(168, 96)), WIDE, limits)
@@ -96,7 +96,7 @@ def test_a_plan_leaves_the_load_its_reserve():
 @pytest.mark.parametrize("goal", ["time", "throughput", "energy"])
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("sensors", 14), ("sensors", 26), ("unix", 19), ("solar-radios", 1), ("solar-radios", 5)]
+    [("sensors", 14), ("sensors", 26), ("unix", 19), ("solar-radios", 1), ("solar-radios", 391)]
     + [("radios", seed) for seed in range(6)],
 )
 def test_a_sample_of_the_mixes_is_settled_and_the_checker_agrees(family, seed, goal):

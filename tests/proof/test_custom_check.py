@@ -117,3 +117,16 @@ def test_a_rule_binds_on_a_rate_with_a_kink_and_a_linear_tail(joules):
     right = 4 * Kinked().rate(joules / 4)
     assert result.certified and result.upper_bound >= right
     assert result.bits == pytest.approx(right, rel=1e-6)
+
+
+def test_a_geometric_mean_is_not_rebuilt_on_a_grid_that_would_take_cvxpy_hours():
+    sizes = []
+
+    def rule(m):
+        sizes.append(len(m.start))
+        assert len(m.start) < 50
+        return cp.geo_mean(2 - m.power, list(m.duration * 1.0001)) >= 1.1
+
+    problem = cs.Problem(cs.Arrivals([0, 1.3, 2.9], [3.1, 2.2, 4.7]), None, cs.AWGN(1, 1))
+    assert not cs.max_throughput(under(rule, problem), 5).notes
+    assert 25 <= max(sizes) < 50

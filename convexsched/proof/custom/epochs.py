@@ -18,7 +18,7 @@ from convexsched.proof.custom.check import Finder, Means, judge, means_on, switc
 from convexsched.proof.feasibility import Violation
 from convexsched.text import count
 
-_FINE, _MODEST = 1000, 50
+_FINE, _MODEST = 1000, 25
 _TOLERANCE = 1e-5  # well above the check's own, so that a solver's noise gets no note
 
 
@@ -30,8 +30,7 @@ def missing_epochs(problem: Problem, schedule: Schedule, finder: Finder) -> list
     # A rule may be written for one size of grid only, and then nothing can be said.
     with suppress(InvalidProblemError, NumericalError, UnsupportedError):
         rules = Constraints(problem, _finer(problem, coarse, _MODEST))
-        # One that ties every interval to every other would take minutes on the full grid.
-        if len(rules.items) + sum(x.size for x in rules.own) < 15 * len(rules.grid):
+        if _scales(rules):
             rules = Constraints(problem, _finer(problem, coarse, _FINE))
         means, fine = means_on([coarse, rules.grid], problem, schedule)
         found = judge(rules, fine, _TOLERANCE, finder)
@@ -40,6 +39,17 @@ def missing_epochs(problem: Problem, schedule: Schedule, finder: Finder) -> list
             found = [breach for breach in found if breach.rule in {x.rule for x in evenly}]
         return [_note(breach, len(coarse), len(rules.grid)) for breach in found]
     return []
+
+
+def _scales(rules: Constraints) -> bool:
+    """Whether the rules can be built on the fine grid in good time.
+
+    One that ties every interval to every other would take minutes. So would ``geo_mean``, whose
+    weights cvxpy splits into fractions in a time that grows as their number cubed.
+    """
+    kinds = {kind.__name__ for _, item in rules.items for kind in item.atoms()}
+    size = len(rules.items) + sum(variable.size for variable in rules.own)
+    return size < 12 * len(rules.grid) and not kinds & {"GeoMean", "GeoMeanApprox"}
 
 
 def _finer(problem: Problem, grid: Grid, size: int) -> Grid:

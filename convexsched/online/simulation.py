@@ -1,12 +1,15 @@
 """Run a policy, have the proof's replay score what it did, and set that beside the optimum."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from convexsched.errors import InfeasibleError, InvalidProblemError, NumericalError
 from convexsched.model.arrivals import Arrivals
+from convexsched.model.grid import Grid
 from convexsched.model.problem import Problem, require_problem
 from convexsched.model.schedule import Schedule, with_modes
 from convexsched.model.validation import positive
@@ -202,11 +205,25 @@ def simulate(
         deadline=None if deadline is None else bracket.deadline,
         schedule=with_modes(replay.schedule, problem.channel),
         value=value,
-        missed=tuple(missed),
+        missed=tuple(_in_plain_words(item, bracket.grid.whole) for item in missed),
         calls=calls,
         bracket=bracket,
         _run=replay,
     )
+
+
+def _in_plain_words(missed: Violation, whole: Grid | None) -> Violation:
+    """The radio stops at an empty battery, so an overdraft is the load's going short."""
+    if missed.rule != "energy causality" or whole is None or whole.flow is None:
+        return missed
+    k = min(int(np.searchsorted(whole.end, missed.time)), len(whole) - 1)
+    drain = -float(whole.flow[k])
+    empty = max(missed.time - missed.amount / drain, whole.start[k]) if drain > 0 else missed.time
+    message = (
+        f"the battery ran out under the load at {seconds(empty)}; "
+        f"by {si(missed.time, 's', 10)} the load lacked {si(missed.amount, 'J')}"
+    )
+    return replace(missed, message=message)
 
 
 def _slot(policy: Policy, slot: float | None) -> float | None:

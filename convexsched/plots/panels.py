@@ -1,7 +1,7 @@
 """The panels of a schedule's picture."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,11 +16,19 @@ from convexsched.model.schedule import integral, power_at, with_modes
 from convexsched.plots.style import LEAK, LIMIT, LOAD, MARK, OTHER, USED
 from convexsched.proof.replay import Replay, spill
 from convexsched.tasks.results import drained
-from convexsched.text import si, si_prefix
+from convexsched.text import count, si, si_prefix
 
 _TIGHT = 1e-6  # a slack below this share is drawn as none
 _CROWDED = 200  # segments, from which a line is more ink than shape
 _MANY_BURSTS = 100  # segments, from which modes are drawn as means
+_MOST_BINS = 400  # an hour each in two weeks, and a day each in a year
+#: Widths for those means, in their units. Traffic mostly repeats at a round step, and a bin that
+#: is no multiple of it would show a steady duty cycle as a beat.
+_BINS = {
+    "s": (1, (1, 2, 5, 10, 30)),
+    "min": (60, (1, 2, 5, 10, 30)),
+    "h": (3600, (1, 2, 6, 12)),
+}
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,20 @@ class Scene:
 
     problem: Problem
     run: Replay
+    beside_means: bool = field(default=False, kw_only=True)  #: of another scene, to compare
+
+    @property
+    def averaged(self) -> bool:
+        """Whether the power and the modes are drawn as means, since bursts would hide the flow."""
+        many = len(self.run.schedule.powers) >= _MANY_BURSTS
+        return self.beside_means or (many and modes_of(self.problem.channel) is not None)
+
+    @cached_property
+    def bins(self) -> tuple[Array, str]:
+        """The edges of the means' bins, and their width in words. The last may end in silence."""
+        span = float(self.run.schedule.times[-1]) - self.zero
+        width, name = _round_width(span / _MOST_BINS)
+        return self.zero + width * np.arange(math.ceil(span / width - 1e-9) + 1), name
 
     @cached_property
     def zero(self) -> float:
@@ -85,6 +107,19 @@ class Scene:
             size = 5 if len(kept) < 15 else 3
             style = {"mfc": "white", "mec": MARK, "ms": size, "mew": size / 4.5, "zorder": 3}
             ax.plot(times[kept], levels[kept], marker, label=label, **style)
+
+
+def _round_width(least: float) -> tuple[float, str]:
+    """The first round time from ``least`` seconds on, and its name."""
+    if least < 0.1:
+        width = 10.0 ** math.ceil(math.log10(least))
+        return width, si(width, "s")
+    for unit, (length, numbers) in _BINS.items():
+        for number in numbers:
+            if number * length >= least:
+                return number * length, f"{number} {unit}"
+    days = math.ceil(least / 86400)
+    return days * 86400, count(days, "day")
 
 
 def _label(ax: Any, name: str, largest: float, unit: str) -> float:
@@ -147,7 +182,12 @@ def _data(scene: Scene, ax: Any) -> None:
 
 def _power(scene: Scene, ax: Any) -> None:
     schedule, peak = scene.run.schedule, scene.run.grid.peak
-    highest = float(schedule.powers.max())
+    edges, powers, label = schedule.times, schedule.powers, "radiated"
+    if scene.averaged:
+        edges, width = scene.bins
+        powers = np.diff(schedule.energy_used(edges)) / np.diff(edges)
+        label = f"radiated, mean over {width}"
+    highest = float(powers.max())
     energy, start, load = scene.problem.energy, scene.run.grid.start, scene.run.grid.load
     flow = level_at(energy.times, energy.powers, start) if isinstance(energy, Flow) else None
     others = [float(levels.max()) for levels in (flow, load) if levels is not None]
@@ -157,18 +197,13 @@ def _power(scene: Scene, ax: Any) -> None:
         ax.fill_between(
             scene.times, flowing, step="post", color=LIMIT, alpha=0.3, lw=0, label="flow"
         )
-    times, levels = scene.on_axis(schedule.times), np.append(schedule.powers, 0.0) / unit
-    label = "radiated"
-    if len(levels) > _MANY_BURSTS and modes_of(scene.problem.channel):  # they would hide the flow
-        edges = np.linspace(scene.zero, schedule.times[-1], 337)  # an hour each in two weeks
-        means = np.diff(schedule.energy_used(edges)) / np.diff(edges)
-        times, levels, label = scene.on_axis(edges), np.append(means, 0.0) / unit, "mean radiated"
+    times, levels = scene.on_axis(edges), np.append(powers, 0.0) / unit
     ax.step(times, levels, where="post", color=USED, lw=_width(len(levels)), label=label)
     if load is not None:
         drawn = np.append(load, load[-1]) / unit
         ax.step(scene.times, drawn, where="post", color=LOAD, ls="-.", lw=1.2, label="load")
     _ceiling(ax, peak / unit, highest / unit, "peak")
-    if highest:  # a final burst would flatten all before it
+    if highest and not scene.averaged:  # a final burst would flatten all before it
         on = schedule.powers > 0
         usual = np.exp(np.average(np.log(schedule.powers[on]), weights=schedule.durations[on]))
         if highest > 30 * usual:
@@ -191,6 +226,10 @@ def _battery(scene: Scene, ax: Any) -> None:
     levels = joules / unit
     ax.plot(times, levels, color=USED, lw=_width(len(left)), label="level")
     _ceiling(ax, grid.capacity / unit, float(levels.max()), "capacity")
+    if (short := levels < -_TIGHT * np.abs(levels).max()).any():
+        ax.fill_between(
+            times, levels, where=short, interpolate=True, color=MARK, zorder=3, label="ran out"
+        )
     if len(lost := scene.lost) and isinstance(scene.problem.energy, Flow):
         spilling = np.searchsorted(grid.start, lost.times)
         scene.mark(ax, scene.times[1:][spilling], left[spilling] / unit, "^", "spilling")
@@ -218,13 +257,13 @@ def _mode(scene: Scene, ax: Any) -> None:
     schedule = with_modes(scene.run.schedule, scene.problem.channel)
     assert schedule.modes is not None
     numbers = np.argsort(modes.rates, kind="stable") + 1  # the slowest first
-    if len(schedule.modes) < _MANY_BURSTS:
+    if not scene.averaged:
         heights = np.argsort(np.append(0, numbers))[np.append(schedule.modes, 0)]
         ax.step(scene.on_axis(schedule.times), heights, where="post", color=USED)
         ax.set_yticks(range(len(numbers) + 1), ["sleep", *map(str, numbers)])
         ax.set(ylabel="mode", ylim=(None, len(numbers) + 0.3))
         return
-    edges = np.linspace(scene.zero, schedule.times[-1], 74)  # five days each in a year
+    edges, width = scene.bins
     shades = colormaps["Blues"](np.linspace(0.35, 1.0, len(numbers)))
     below = np.zeros(len(edges) - 1)
     for number, shade in zip(numbers, shades):
@@ -233,7 +272,7 @@ def _mode(scene: Scene, ax: Any) -> None:
             style = {"fill": True, "color": shade, "lw": 0, "label": f"mode {number}"}
             ax.stairs(below + share, scene.on_axis(edges), baseline=below, **style)
             below = below + share
-    ax.plot([], [], " ", label="asleep otherwise")
+    ax.plot([], [], " ", label=f"in bins of {width}")
     ax.set_ylabel("time on (%)")
 
 

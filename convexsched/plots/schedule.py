@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -49,9 +49,7 @@ def plot_schedule(
         scene, drawers = network_panels(problem, schedule)
         names = list(drawers)
     elif isinstance(problem, Problem) and isinstance(schedule, Schedule):
-        schedule = until(schedule, _end(problem, schedule))
-        run = replay(build_grid(problem, schedule.times[:-1]), problem.channel, schedule)
-        scene, names = Scene(problem, run), panel_names(problem)
+        scene, names = scene_of(problem, schedule), panel_names(problem)
         drawers = {name: partial(draw, scene) for name, draw in PANELS.items()}
     else:
         raise InvalidProblemError("plot_schedule takes a result, or a Problem and a Schedule")
@@ -66,12 +64,24 @@ def plot_schedule(
         raise InvalidProblemError("axes must be a list or a dict of Matplotlib axes")
     for name, ax in panels.items():
         drawers[name](ax)
-        ax.set_xlim(0, 1.02 * scene.times[-1])
-        ax.set_ylim(bottom=-0.04 * ax.get_ylim()[1] if ax.get_yscale() == "linear" else 0)
-        if ax.xaxis.get_major_ticks()[0].label1.get_visible():  # not on a shared, inner axis
-            ax.set_xlabel(scene.time_label)
-        finish_axes(ax)
+        frame_panel(scene, ax)
     return ax.figure.figure
+
+
+def scene_of(problem: Problem, schedule: Schedule) -> Scene:
+    schedule = until(schedule, _end(problem, schedule))
+    run = replay(build_grid(problem, schedule.times[:-1]), problem.channel, schedule)
+    return Scene(problem, run)
+
+
+def frame_panel(scene: Scene, ax: Any) -> None:
+    """Limits, labels and the legend. Only a battery that ran out reaches below zero."""
+    ax.set_xlim(0, 1.02 * scene.times[-1])
+    lowest = min(0.0, ax.dataLim.ymin)
+    ax.set_ylim(bottom=lowest - 0.04 * ax.get_ylim()[1] if ax.get_yscale() == "linear" else 0)
+    if ax.xaxis.get_major_ticks()[0].label1.get_visible():  # not on a shared, inner axis
+        ax.set_xlabel(scene.time_label)
+    finish_axes(ax)
 
 
 def panel_names(problem: Problem) -> list[str]:

@@ -1,11 +1,13 @@
 """A policy's run beside the offline optimum."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from convexsched.errors import InvalidProblemError
 from convexsched.model.schedule import until
 from convexsched.online import Simulation
-from convexsched.plots.schedule import panel_names, plot_schedule
+from convexsched.plots.panels import PANELS, Scene
+from convexsched.plots.schedule import frame_panel, panel_names, scene_of
 from convexsched.proof.goals import GOALS
 from convexsched.tasks.arguments import explaining_slips
 from convexsched.text import si
@@ -23,23 +25,38 @@ def plot_simulation(simulation: Simulation, name: str = "policy") -> "Figure":
         )
     import matplotlib.pyplot as plt
 
-    problem, unit = simulation.problem, GOALS[simulation.goal].unit
-    digits = 13 if simulation.bracket.origin > 1e6 else 6  # a late clock hides the seconds
     verdict = ", missed" if simulation.missed else f", ratio {simulation.ratio:.4g}"
-    columns = {f"{name}: {si(simulation.value, unit, digits)}{verdict}": simulation.schedule}
+    columns = [(name, simulation.value, verdict, simulation.schedule)]
     if (best := simulation.offline) is not None:
-        columns[f"offline optimum: {si(best.value, unit, digits)}"] = best.schedule
-    end = max(float(schedule.times[-1]) for schedule in columns.values())
+        columns.append(("offline optimum", best.value, "", best.schedule))
+    end = max(float(schedule.times[-1]) for *_, schedule in columns)
+    scenes = [scene_of(simulation.problem, until(schedule, end)) for *_, schedule in columns]
+    averaged = any(scene.averaged for scene in scenes)  # one style, so that the halves compare
 
-    rows = len(panel_names(problem))
-    figure = plt.figure(figsize=(5.6 * len(columns), 1.65 * rows + 0.7), layout="constrained")
+    panels = panel_names(simulation.problem)
+    size = (5.6 * len(columns), 1.65 * len(panels) + 0.7)
+    figure = plt.figure(figsize=size, layout="constrained")
     halves = figure.subfigures(1, len(columns), squeeze=False)[0]
-    for half, (title, schedule) in zip(halves, columns.items()):
-        half.suptitle(title, parse_math=False)
-        plot_schedule(problem, until(schedule, end), axes=half.subplots(rows, sharex=True))
+    for half, (who, value, verdict, _), own in zip(halves, columns, scenes):
+        scene = replace(own, beside_means=averaged)
+        half.suptitle(f"{who}: {_value_text(simulation, value, scene)}{verdict}", parse_math=False)
+        for panel, ax in zip(panels, half.subplots(len(panels), sharex=True)):
+            PANELS[panel](scene, ax)
+            frame_panel(scene, ax)
     for pair in zip(*(half.axes for half in halves)):
         if len({(ax.get_ylabel(), ax.get_yscale()) for ax in pair}) == 1:  # in the same unit
-            limits = max((ax.get_ylim() for ax in pair), key=max)
+            bottoms, tops = zip(*(ax.get_ylim() for ax in pair))
             for ax in pair:
-                ax.set_ylim(limits)
+                ax.set_ylim(min(bottoms), max(tops))
     return figure
+
+
+def _value_text(simulation: Simulation, value: float, scene: Scene) -> str:
+    """A value for a title. A time is in the unit of the axis below it."""
+    unit = GOALS[simulation.goal].unit
+    if unit != "s":
+        return si(value, unit)
+    if scene.zero:  # a late clock hides the seconds
+        return si(value, unit, 13)
+    length, name = scene.clock
+    return f"{value / length:.6g} {name}"

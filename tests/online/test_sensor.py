@@ -45,10 +45,17 @@ def test_a_leak_comes_before_the_lump_and_the_load_takes_the_battery():
 def test_starving_the_load_is_a_miss_even_after_the_deadline():
     problem = make({0: 4}, None, cs.Load([0, 6], [0.5]), cs.Leakage([4], 0.2))
     (missed,) = simulate(problem, Greedy(), deadline=2, slot=1).missed
-    assert "load" in missed.message
+    # Greedy keeps only the first slot's 0.5 J, which is gone when that slot ends.
+    assert missed.message.startswith("the battery ran out under the load at 1 s; by ")
     assert simulate(problem, Replan(), deadline=2).ratio == pytest.approx(1)
     with pytest.raises(cs.InfeasibleError, match="runs out under the load"):
         simulate(make({0: 2}, None, cs.Load([0, 6], [0.5])), Replan(), deadline=2)
+
+
+def test_a_miss_says_when_the_battery_ran_out_between_two_events():
+    problem = make({0: 4}, {0: 2}, cs.Load([0, 6], [0.5]), channel=cs.AWGN(1, 1))
+    (missed,) = simulate(problem, lambda now: 3).missed  # 3 J in 1 s; the load has 1 J, for 2 s
+    assert missed.message == "the battery ran out under the load at 2 s; by 6 s the load lacked 2 J"
 
 
 @pytest.mark.parametrize("channel", [cs.AWGN(1, 1), RADIO])

@@ -97,6 +97,28 @@ def test_the_load_the_leak_and_the_modes_are_drawn():
 
 def test_many_bursts_are_drawn_as_shares_of_the_time():
     problem = cs.Problem(None, None, cs.Modes([4, 1], [2, 1]))
-    bursts = cs.Schedule(range(73 * 4 + 1), [4, 1, 1, 0] * 73)
+    bursts = cs.Schedule(np.arange(73 * 4 + 1) / 4, [4, 1, 1, 0] * 73)
     shares = cs.plot_schedule(problem, bursts).axes[-1].patches
     assert [patch.get_data().values.max() for patch in shares] == pytest.approx([50, 75])
+
+
+@pytest.mark.parametrize(("days", "width"), [(7, "30 min"), (14, "1 h"), (30, "2 h")])
+def test_a_steady_duty_cycle_is_drawn_flat(days, width):
+    opens = 1800.0 * np.arange(48 * days)
+    times = np.append(np.column_stack((opens, opens + 18)), 86400 * days)
+    bursts = cs.Schedule(times, [4, 0] * len(opens))
+    *_, power, mode = cs.plot_schedule(cs.Problem(None, None, cs.Modes([4], [2])), bursts).axes
+    assert curves(power)[f"radiated, mean over {width}"][:-1, 1] == pytest.approx(40)  # mW
+    assert mode.patches[0].get_data().values == pytest.approx(1)
+    assert f"in bins of {width}" in mode.get_legend_handles_labels()[1]
+
+
+def test_a_simulation_has_one_style_and_shows_the_battery_running_out():
+    run = cs.simulate(cs.load_problem("solar-sensor"), cs.online.WaterLevel(0.15))
+    policy, best = cs.plot_simulation(run).subfigs
+    assert [ax.get_ylabel() for ax in policy.axes] == [ax.get_ylabel() for ax in best.axes]
+    assert best.get_suptitle() == "offline optimum: 13.7525 days"
+    battery = policy.axes[3]
+    assert battery.get_ylim()[0] < curves(battery)["level"][:, 1].min() < 0
+    marked = ["ran out" in half.axes[3].get_legend_handles_labels()[1] for half in (policy, best)]
+    assert marked == [True, False]

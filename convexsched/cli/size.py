@@ -15,6 +15,7 @@ from convexsched.files.problems import input_files
 from convexsched.files.proofs import write_proof
 from convexsched.files.units import parse_quantity
 from convexsched.methods.job import Probe
+from convexsched.model.network.parts import Network
 from convexsched.plots.schedule import plot_schedule
 from convexsched.plots.sizing import plot_sizing
 from convexsched.tasks.sizing.api import sizing_curve, smallest
@@ -71,6 +72,8 @@ def size(
     )
     opt.check_output(plot, "--plot", opt.PICTURES)
     problem = opt.open_problem(file, limits)
+    if isinstance(problem, Network):
+        raise InvalidProblemError(f"size takes one link, but {file} is a network")
     if schedule is not None:
         opt.check_output(schedule, "--schedule", (".csv", ".json"), *input_files(file))
 

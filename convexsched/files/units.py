@@ -132,6 +132,8 @@ def parse_unit(text: object, dimension: str, where: str) -> Unit:
     if unit.powers != si_unit(dimension).powers:
         if "Ah" in str(text):
             examples += '; for a charge give the voltage too: 2 mAh at 3.3 V is "6.6 mAh*V"'
+        elif dimension == "power" and unit.powers == any_unit("A", where, examples).powers:
+            examples += '; multiply a current by the supply voltage: 2 mA at 3.3 V is "6.6 mW"'
         raise InvalidProblemError(f"{where}: {text!r} is not a unit of {dimension}; use {examples}")
     return unit
 

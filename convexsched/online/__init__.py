@@ -1,7 +1,7 @@
 """Online policies, which know only the past, and their simulation against the offline optimum."""
 
 import importlib
-from types import ModuleType
+from typing import Any
 
 from convexsched.online.chains import Chain
 from convexsched.online.forecasts import MeanSoFar, Yesterday
@@ -32,7 +32,8 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    if name != "environment":  # it needs Gymnasium, so it is imported at first use
+def __getattr__(name: str) -> Any:
+    if name not in ("environment", "HarvestEnv"):  # they need Gymnasium, so come at first use
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return importlib.import_module(f"{__name__}.{name}")
+    environment = importlib.import_module(f"{__name__}.environment")
+    return environment if name == "environment" else environment.HarvestEnv

@@ -55,6 +55,7 @@ def plot_sizing(source: SizingCurve | Problem, ax: "Axes | None" = None, **asked
         hopeless.append(curve.least_harvest.lower_bound)
     if edge := max(hopeless, default=0.0):
         panel.axvspan(0, edge, fc="white", ec=LIMIT, hatch="///", lw=0, label="no battery will do")
+    panel.fill_between([], [], fc="white", ec=LIMIT, lw=0.6, label="not proved")
     panel.set(xlim=(0, right), ylim=(bottom, top), ylabel=f"battery capacity ({prefix}J)")
     panel.set_xlabel("size of the panel (factor on the harvest)")
     finish_axes(panel)

@@ -37,13 +37,22 @@ def explaining_slips(function: Callable[P, T]) -> Callable[P, T]:
         misplaced = any(isinstance(value, Problem) for value in args[1:])
         if "problem" in known and misplaced and not isinstance(given["problem"], Problem):
             raise InvalidProblemError(f"expected a Problem first; call it as {usage}")
-        if calls_back and not (given.get("progress") is None or callable(given["progress"])):
-            raise InvalidProblemError(
-                f"progress must be a function, such as print, not {given['progress']!r:.60}"
-            )
+        if calls_back and given.get("progress") is not None:
+            _check_progress(given["progress"])
         return function(*args, **kwargs)
 
     return call
+
+
+def _check_progress(progress: object) -> None:
+    if isinstance(progress, type):
+        raise InvalidProblemError(
+            f"progress must be a function, such as print, not the class {progress.__name__}"
+        )
+    if not callable(progress):
+        raise InvalidProblemError(
+            f"progress must be a function, such as print, not {progress!r:.60}"
+        )
 
 
 def _advice(key: str, known: Mapping[str, Any]) -> str:

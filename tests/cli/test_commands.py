@@ -88,6 +88,7 @@ def test_size(run):
     assert found["lower_bound"] < 4 <= found["value"] < 4.0004 and found["certified"]
     assert cs.read_schedule("plan.csv").powers == pytest.approx([1], rel=1e-3)
     run("check proof.json")
+    assert "size takes one link" in run("size broadcast --deadline 4s", 2)
     assert "0.666" in run(f"{asked} --for harvest --plot plan.png")
     curve = run(f"{asked} --factors 50%,1,2 --json --plot curve.svg")
     assert curve["capacities"] == [None, pytest.approx(4, 1e-4), pytest.approx(4, 1e-4)]

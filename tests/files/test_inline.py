@@ -118,6 +118,7 @@ def test_a_flow_needs_no_battery(load):
         (FLOW + "[leakage]\nshare = 0.1\nstep = 1e-320", r"\[leakage\]: step is.*limit"),
         (FLOW + '[leakage]\nfile = "a.csv"', r"\[leakage\]: unknown key 'file'"),
         (MAINS + "[leakage]\nshare = 0.1\ntimes = [1]", "leakage.*battery"),
+        (FLOW + '[load]\npower = "30 uA"', "multiply a current by the supply voltage"),
         (FLOW + "[data]\namount = 1", r"\[data\]: step is missing"),
         (FLOW + "[data]\namount = 1\nstep = 1e-9", r"\[data\]: step is 1 ns.*limit"),
         (FLOW + "[data]\namount = 1\nstep = 1\nuntil = inf", r"\[data\]: until is inf"),

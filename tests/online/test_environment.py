@@ -54,3 +54,9 @@ def test_a_bad_action_is_named(action):
     (env := HarvestEnv(MODEL)).reset()
     with pytest.raises(cs.InvalidProblemError, match="an action is one number"):
         env.step(action)
+
+
+def test_the_class_can_be_imported_from_the_package():
+    from convexsched.online import HarvestEnv as short
+
+    assert short is HarvestEnv

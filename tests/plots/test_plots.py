@@ -114,10 +114,15 @@ def test_a_steady_duty_cycle_is_drawn_flat(days, width):
 
 
 def test_a_simulation_has_one_style_and_shows_the_battery_running_out():
-    run = cs.simulate(cs.load_problem("solar-sensor"), cs.online.WaterLevel(0.15))
+    hours = 3600 * np.arange(120)
+    node = [cs.Load([0, 6 * 86400], [1e-3]), cs.BatteryCapacity(700)]
+    packets = cs.Arrivals(hours, [1] * 120)
+    problem = cs.Problem(cs.Arrivals([0], [700]), packets, cs.Modes([1, 4], [1, 2]), node)
+    run = cs.simulate(problem, lambda now: 4 if now.time >= hours[-1] else 0)
+    assert len(run.schedule.powers) < 100 < len(run.offline.schedule.powers)
     policy, best = cs.plot_simulation(run).subfigs
     assert [ax.get_ylabel() for ax in policy.axes] == [ax.get_ylabel() for ax in best.axes]
-    assert best.get_suptitle() == "offline optimum: 13.7525 days"
+    assert best.get_suptitle() == "offline optimum: 4.95834 days"
     battery = policy.axes[3]
     assert battery.get_ylim()[0] < curves(battery)["level"][:, 1].min() < 0
     marked = ["ran out" in half.axes[3].get_legend_handles_labels()[1] for half in (policy, best)]

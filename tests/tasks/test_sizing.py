@@ -212,6 +212,17 @@ def test_the_picture_starts_at_the_least_harvest():
     assert len(line.get_ydata()) == 12 and (np.diff(line.get_ydata()) <= 0).all()
 
 
+def test_slips_and_long_reasons_are_readable():
+    sensor = cs.load_problem("solar-sensor")
+    with pytest.raises(cs.InvalidProblemError, match="did you mean 'harvest'"):
+        cs.smallest(sensor, "panel", deadline=1)
+    with pytest.raises(cs.InvalidProblemError, match="not the class dict"):
+        cs.smallest(sensor, "harvest", deadline=1, progress=dict)
+    size = cs.smallest(sensor, "battery_capacity", deadline=14 * 86400)
+    assert max(map(len, str(size).splitlines())) <= 100 < len(size.reason)
+    assert size.reason in " ".join(str(size).split())
+
+
 def test_a_custom_constraint_is_kept():
     slow = cs.Custom("slow", lambda m: [m.power <= 1])
     size = cs.smallest(make({0: 99}, {0: 3}, slow), "max_delay", deadline=9, rtol=0.2)

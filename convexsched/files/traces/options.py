@@ -75,6 +75,8 @@ def parse_options(keys: Mapping[str, Any], *, gains: bool = False) -> Options:
     given = {key: value for key, value in keys.items() if value is not None}
     if left := [key for key, value in given.items() if isinstance(value, str) and value == OPEN]:
         raise InvalidProblemError(f'fill in {" and ".join(left)}, which inspect left as "{OPEN}"')
+    if "time_unit" in given:  # it is used before the other keys are parsed
+        _text(given["time_unit"], "time_unit")
     if "kind" in given:
         kinds = ("gain", "loss") if gains else ("amount", "rate", "flow", "total")
         choice(given["kind"], "kind", kinds)
@@ -125,7 +127,7 @@ def _one_of(*known: str) -> Callable[[object, str], str]:
 
 def _text(value: object, key: str) -> str:
     if not isinstance(value, str) or not value.strip():
-        raise InvalidProblemError(f"{key} is {value!r}; it must be a text")
+        raise InvalidProblemError(f"{key} is {value!r:.60}; it must be a text")
     return value
 
 

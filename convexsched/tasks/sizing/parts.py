@@ -44,6 +44,10 @@ class Part:
 
 
 def part_of(problem: Problem, key: str, deadline: float) -> Part:
+    if isinstance(key, str) and "panel" in key.casefold():
+        raise InvalidProblemError(
+            f"unknown key {key!r}; did you mean 'harvest', the factor that a larger panel gives?"
+        )
     choice(key, "key", KEYS)
     energy, data = problem.energy, problem.data
     if data is None:

@@ -1,6 +1,7 @@
 """What `smallest` and `sizing_curve` return."""
 
 import math
+import textwrap
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,8 @@ from convexsched.tasks.sizing.parts import size_text
 from convexsched.tasks.sizing.proofs import refusal
 from convexsched.text import count, html_table, seconds, si, text_table
 from convexsched.version import FORMAT_VERSION
+
+_WIDTH = 76  # of a reason or a note, so that a line with its name stays within 100 columns
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,7 +87,12 @@ class Size:
         }
 
     def __str__(self) -> str:
-        return f"{text_table(self._rows())}\n\n{self.schedule}"
+        rows = [
+            ["" if index else name, line]
+            for name, text in self._rows()
+            for index, line in enumerate(textwrap.wrap(text, _WIDTH, break_on_hyphens=False))
+        ]
+        return f"{text_table(rows)}\n\n{self.schedule}"
 
     def __repr__(self) -> str:
         return f"<Size: {'; '.join(f'{name} {value}' for name, value in self._rows())}>"

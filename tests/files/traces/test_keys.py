@@ -156,3 +156,8 @@ def test_a_label_in_a_code_page(save):
     assert read_trace(path, where={"node": "стена"}).source.endswith(
         "total 2, 1 other row left out"
     )
+
+
+def test_an_array_is_no_time_unit(save):
+    with pytest.raises(InvalidProblemError, match=r"time_unit is array.*must be a text"):
+        read_trace(save("time,amount\n0,1\n"), time_unit=np.array([1, 2]))

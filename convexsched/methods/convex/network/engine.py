@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -25,6 +26,7 @@ _BEYOND = (0.02, 0.02, 0.3, 0.1, 0.6, 0.6)
 _LOCAL_BELOW = (0.003, 0.1)
 #: Beyond this many, exponential cones can take ten times the iterations of local ones.
 _MANY_CONES = 10_000
+_FAINT_PRICE = 1e-4  # beside the tariff of 1
 
 
 class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
@@ -100,6 +102,10 @@ class NetworkEngine(BaseEngine[NetworkGrid, NetworkPoint]):
         goal = self.goal
         goal.prove(found.multipliers)
         on_time = self._offer(found)
+        if goal.tariff and not self.closed:  # a faint price on a large harvest can spoil the bound
+            prices = found.multipliers.price, found.multipliers.peak_price
+            price, peak_price = (x * (x > _FAINT_PRICE) for x in prices)
+            goal.prove(replace(found.multipliers, price=price, peak_price=peak_price))
         if goal.run is None:
             goal.refute(found.multipliers)
         if self.timed or not self._is_near(found, found.grid):

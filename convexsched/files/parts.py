@@ -1,7 +1,9 @@
 """The tables that a problem file and a network file share: limits, and values over time."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +41,7 @@ _TRACE_KEYS = dict.fromkeys(TIMED, ("file", *KEYS)) | {
     "load": ("file", *(key for key in KEYS if key not in ("amount", "format", "initial"))),
     "leakage": (),
 }
+_STEP_WORDS = ("period", "interval", "every")
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ def read_constraints(table: Any) -> list[Limit]:
 def timed_parts(document: Table, entries: list[Entry], folder: Path) -> dict[str, Any]:
     """By place, the arrivals, flow, fading or limit that each table gives. Mains power is None."""
     for x in entries:
-        check_keys(x.table, (*inline_keys(x.name), *_TRACE_KEYS[x.name]), f"[{x.place}]")
+        _check_keys(x)
     parts = _from_files(document, [x for x in entries if "file" in x.table], folder)
     for x in entries:
         if x.place not in parts:
@@ -74,6 +77,18 @@ def timed_parts(document: Table, entries: list[Entry], folder: Path) -> dict[str
         if x.name == "fading" and x.path_loss:
             parts[x.place] = beside_path_loss(parts[x.place])
     return parts
+
+
+def _check_keys(entry: Entry) -> None:
+    """Refuse an unknown key. A table that names no file is not offered every key of a trace."""
+    inline, where = inline_keys(entry.name), f"[{entry.place}]"
+    known = (*inline, *_TRACE_KEYS[entry.name])
+    for key in entry.table if isinstance(entry.table, Mapping) else ():
+        if key in _STEP_WORDS and "step" in known:
+            raise InvalidProblemError(f"{where}: unknown key {key!r}; did you mean 'step'?")
+        if key not in known and "file" not in entry.table and not get_close_matches(key, known):
+            check_keys({key: None}, (*inline, *_TRACE_KEYS[entry.name][:1]), where)
+    check_keys(entry.table, known, where)
 
 
 def trace_paths(table: Table, folder: Path) -> list[Path]:

@@ -119,6 +119,8 @@ def test_a_flow_needs_no_battery(load):
         (FLOW + '[leakage]\nfile = "a.csv"', r"\[leakage\]: unknown key 'file'"),
         (MAINS + "[leakage]\nshare = 0.1\ntimes = [1]", "leakage.*battery"),
         (FLOW + '[load]\npower = "30 uA"', "multiply a current by the supply voltage"),
+        (FLOW + "[data]\namount = 1\nperiod = 1", "unknown key 'period'; did you mean 'step'"),
+        (FLOW + "[data]\nzzz = 1", "expected one of 'times', .*, 'until', 'file'$"),
         (FLOW + "[data]\namount = 1", r"\[data\]: step is missing"),
         (FLOW + "[data]\namount = 1\nstep = 1e-9", r"\[data\]: step is 1 ns.*limit"),
         (FLOW + "[data]\namount = 1\nstep = 1\nuntil = inf", r"\[data\]: until is inf"),

@@ -178,7 +178,7 @@ class Grid:
     def sendable(self) -> Mask:
         """Where the radio could send, given energy and data."""
         if self.mode_powers is not None:
-            return np.isfinite(self.mode_powers).any(axis=1)
+            return self.mode_powers.min(axis=1) < np.inf
         return np.asarray(np.minimum(self.gains, self.ceiling) > 0)
 
     @cached_property

@@ -55,6 +55,9 @@ def test_max_throughput(method, data, deadline, bits):
     assert result.schedule.times[-1] == deadline
 
 
+FADED = cs.Fading(1, 1, [0], [2])
+
+
 @pytest.mark.parametrize(
     ("problem", "chosen", "refusing"),
     [
@@ -64,7 +67,8 @@ def test_max_throughput(method, data, deadline, bits):
         (make({0: 9}, {0: 1, 1: 1}, cs.BatteryCapacity(9)), "banded", ["paper", "sweep"]),
         (constrained(FIG9, cs.MaxDelay(99)), "banded", ["paper", "sweep"]),
         (constrained(FIG9, cs.CircuitPower(1e-4)), "banded", ["paper", "sweep"]),
-        (make({0: 9}, {0: 1}, channel=cs.Fading(1, 1, [0], [2])), "banded", ["paper", "sweep"]),
+        (make({0: 9}, {0: 1}, channel=FADED), "sweep", ["paper"]),
+        (make({0: 9}, {0: 1, 1: 1}, channel=FADED), "banded", ["paper", "sweep"]),
         (
             constrained(FIG9, cs.Custom("c", lambda m: m.power <= 1)),
             "newton",

@@ -98,6 +98,8 @@ def speed(*sharings: str) -> int:
         rows.append(["one link", f"{size}", "1", "1", "1", f"{solves}", f"{inside:.0%}"])
         for sharing in sharings or SHARINGS:
             for links in (2, 4, 8):
+                if (sharing, size, links) == ("multiple-access", 1000, 8) and not sharings:
+                    continue  # 255,000 cones take a quarter of an hour, so it must be named
                 network = harvesting(size, links, sharing)
                 seconds, inside, solves = timed(network, "throughput", size)
                 cones = network_grid(network).cones // size

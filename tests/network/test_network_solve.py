@@ -42,7 +42,8 @@ def test_reference_networks(name):
 # 42 opens with a flow on a Unix clock, 288 needs little of its harvest, and in 81 a taker has a
 # price that rises beside a rich stranger.
 @pytest.mark.parametrize(
-    ("seed", "goal"), [*zip(range(6), GOALS * 2), (42, "time"), (288, "energy"), (81, "energy")]
+    ("seed", "goal"),
+    [*zip(range(6), GOALS * 2), (42, "time"), (288, "energy"), (81, "energy"), (483, "throughput")],
 )
 def test_seeded_networks_pass_the_checker(seed, goal):
     network, deadline = random_network(seed, goal)

@@ -7,10 +7,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.events import build_grid
 from convexsched.model.grid import Grid
 from convexsched.model.network.parts import Network
-from convexsched.model.numerics import Array, Indices, Mask
+from convexsched.model.numerics import Array, Indices, Mask, from_zero, running_sum
 from convexsched.model.validation import LARGEST
 
 
@@ -128,7 +129,10 @@ class NetworkGrid:
     @cached_property
     def batteries(self) -> tuple[Grid, ...]:
         """The nodes, where a taker's ``harvested`` is all that the network has."""
-        everything = np.minimum(np.sum([grid.harvested for grid in self.nodes], axis=0), LARGEST)
+        everything = np.zeros(len(self))
+        for node, grid in zip(self.network.nodes.values(), self.nodes):
+            everything += grid.harvested + _clipped(node.energy, grid)
+        everything = np.minimum(everything, LARGEST)
         return tuple(
             replace(grid, harvested=everything) if i in self.taker and not grid.mains else grid
             for i, grid in enumerate(self.nodes)
@@ -181,6 +185,15 @@ class NetworkGrid:
             [grid.harvested / self.length for grid in self.nodes], LARGEST
         )
         return own + passed
+
+
+def _clipped(energy: Arrivals | Flow | None, grid: Grid) -> Array:
+    """What a node has harvested by each interval's end that its battery could never have held."""
+    if energy is None:
+        return np.zeros(len(grid))
+    lumps = Arrivals([0.0], [energy.initial]) if isinstance(energy, Flow) else energy
+    excess = running_sum(np.maximum(lumps.amounts - grid.capacity, 0.0))
+    return from_zero(excess)[np.searchsorted(lumps.times, grid.end)]
 
 
 def network_grid(network: Network, extra_epochs: Array | None = None) -> NetworkGrid:

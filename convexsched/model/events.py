@@ -20,24 +20,28 @@ from convexsched.model.numerics import (
     running_sum,
     union,
 )
-from convexsched.model.problem import Problem, customs, limits
+from convexsched.model.problem import Limit, Problem, customs, limits
 from convexsched.model.tunnels import Tunnels
 from convexsched.model.validation import LARGEST, vector
+
+_NO_PACKETS, _NO_LUMPS = Arrivals([], []), Arrivals([0.0], [0.0])
 
 
 def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
     """The grid of a problem, from time zero, with an endless last interval."""
-    data = problem.data if problem.data is not None else Arrivals([], [])
+    data = problem.data if problem.data is not None else _NO_PACKETS
     arrival, size = data.times, data.amounts
     if not size.all():
         arrival, size = arrival[size > 0], size[size > 0]
     fading = problem.channel if isinstance(problem.channel, Fading) else None
     flow = problem.energy if isinstance(problem.energy, Flow) else None
     modes = modes_of(problem.channel)
-    lumps = problem.energy if isinstance(problem.energy, Arrivals) else Arrivals([0.0], [0.0])
+    lumps = problem.energy if isinstance(problem.energy, Arrivals) else _NO_LUMPS
 
     others = [np.zeros(1), *(custom.epochs for custom in customs(problem))]
-    others += [vector(item.epochs(problem), f"epochs of {item.key}") for item in limits(problem)]
+    given = limits(problem)
+    timed = (item for item in given if type(item).epochs is not Limit.epochs)
+    others += [vector(item.epochs(problem), f"epochs of {item.key}") for item in timed]
     others += [source.times for source in (fading, flow) if source is not None]
     if extra_epochs is not None:
         others.append(extra_epochs)
@@ -47,7 +51,7 @@ def build_grid(problem: Problem, extra_epochs: Array | None = None) -> Grid:
     arrived = _held(from_zero(running_sum(size)), opens, len(start))
 
     tunnels = Tunnels(edges, arrived if problem.data is not None else arrived + math.inf)
-    for item in limits(problem):
+    for item in given:
         tunnels.apply(item, problem)
 
     harvest = lumps.amounts if tunnels.kept == 1 else tunnels.kept * lumps.amounts
@@ -170,7 +174,7 @@ def _with_data_below(grid: Grid, most: Array | None) -> Grid:
     if most is None or (grid.arrived <= most).all():
         return grid
     arrived = np.minimum(grid.arrived, most)
-    return replace(grid, arrived=arrived, packets=np.diff(arrived, prepend=0.0))
+    return replace(grid, arrived=arrived, packets=arrived - from_zero(arrived[:-1]))
 
 
 def _merge(old: Array, new: Array) -> tuple[Array, Indices | None, Indices]:
@@ -213,6 +217,8 @@ def _spread(amounts: Array, places: Indices | None, size: int) -> Array:
 
 def _held(levels: Array, places: Indices, size: int) -> Array:
     """The first level, and each of the others from its place on."""
+    if not len(places):
+        return np.full(size, levels[0])
     if len(places) < size / 16:  # repeat is quick on long runs, and slow on short, uneven ones
         return np.repeat(levels, np.diff(places, prepend=0, append=size))
     count = np.zeros(size, dtype=np.intp)

@@ -23,12 +23,13 @@ def flatten(
     sign = 1.0 - 2 * side
     while size:
         top = side if size > 1 else 0
-        step = slope * abs(keys[top] - level)
+        key = keys[top]
+        step = slope * sign * (key - level)
         if step >= excess:
             cut = level + sign * excess / slope
             place(keys, weights, size + 1, size, cut, sign * slope)
-            return cut, excess - slope * abs(cut - level), size + 1
-        excess, level, slope = excess - step, keys[top], slope + sign * weights[top]
+            return cut, excess - slope * sign * (cut - level), size + 1
+        excess, level, slope = excess - step, key, slope + sign * weights[top]
         remove(keys, weights, size, side)
         size -= 1
     return level, excess, 0
@@ -74,7 +75,11 @@ def backward(walls: tuple[Floats, Floats], level: float, levels: Floats) -> None
     """Each slot's level is the next one's, as nearly as its two walls allow."""
     spills, empties = walls
     for k in range(len(levels) - 1, -1, -1):
-        levels[k] = level = min(max(level, spills[k]), empties[k])
+        if level > empties[k]:
+            level = empties[k]
+        elif level < spills[k]:
+            level = spills[k]
+        levels[k] = level
 
 
 def spend(
@@ -86,7 +91,10 @@ def spend(
     """
     harvests, battery = slots[0], 0.0
     for k in range(len(joules)):
-        battery = min(battery + harvests[k], capacity)
-        joules[k] = min(max(joules[k], drained[k]), battery)
-        battery -= joules[k]
+        battery += harvests[k]
+        if battery > capacity:
+            battery = capacity
+        wanted = drained[k] or joules[k]
+        joules[k] = spent = wanted if wanted < battery else battery
+        battery -= spent
     return battery

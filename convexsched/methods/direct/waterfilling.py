@@ -33,7 +33,7 @@ class Basin:
     def __init__(self, grid: Grid, size: int, fast: bool) -> None:
         assert isinstance(grid.channel, AWGN)
         self.grid, self.channel, self.fast = grid, grid.channel, fast
-        self.lengths = np.diff(grid.edges[: size + 1])
+        self.lengths = grid.edges[1 : size + 1] - grid.edges[:size]
         with np.errstate(divide="ignore", over="ignore"):
             self.floors = self.channel.noise_power / grid.gains[: size + 1]
         # Whole ticks add up exactly, so a stretch of the function that is flat stays so.

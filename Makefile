@@ -1,8 +1,9 @@
 # Each target makes .venv and installs what it needs. Choose the interpreter with PYTHON=python3.12.
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 
-.PHONY: demo test lint notebooks bench speed
+.PHONY: demo test lint notebooks quick bench speed
 
 demo: .venv/with-fast
 	$(BIN)/convexsched compare paper-fig9
@@ -19,26 +20,31 @@ lint: .venv/with-lint .venv/with-test
 notebooks: .venv/with-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
 
+quick: .venv/with-test
+	results=$$(mktemp -d) && trap 'rm -rf "$$results"' EXIT && \
+		$(BIN)/convexsched bench benchmarks/quick.toml --out "$$results"
+
 bench: .venv/with-fast
 	$(BIN)/convexsched solve paper-fig9 --plot docs/fig9.png
 	$(BIN)/convexsched size solar-sensor --curve --deadline "14 d" --plot docs/sensor-curve.png
 	$(BIN)/python benchmarks/publish.py
 
-speed: .venv/with-fast
-	$(BIN)/python benchmarks/speed.py
-	$(BIN)/python benchmarks/banded.py
-	$(BIN)/python benchmarks/water.py slots minutes
-	$(BIN)/python benchmarks/sizing.py
-	$(BIN)/python benchmarks/networks.py speed
-	$(BIN)/python benchmarks/checking.py
-	$(BIN)/python benchmarks/online.py
-	$(BIN)/python benchmarks/loading.py
+# Every script runs, even after one has missed a target.
+speed: .venv/with-test
+	@missed=0; for script in speed.py banded.py "water.py slots minutes" sizing.py checking.py \
+		"networks.py speed" online.py loading.py; do \
+		$(BIN)/python benchmarks/$$script || missed=1; done; exit $$missed
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"convexsched needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
 
+# One install for all the checks is quicker than three.
+.venv/with-all: pyproject.toml | $(BIN)/pip
+	$(INSTALL) '.[test,lint,notebooks]'
+	@touch $@ .venv/with-test .venv/with-lint .venv/with-notebooks
+
 .venv/with-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(INSTALL) '.[$*]'
 	@touch $@

@@ -3,13 +3,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable
 
-.PHONY: demo test lint notebooks quick bench speed
+.PHONY: demo test lint notebooks bench speed
 
 demo: .venv/with-fast
 	$(BIN)/convexsched compare paper-fig9
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/with-lint .venv/with-test
 	$(BIN)/ruff check .
@@ -19,10 +19,6 @@ lint: .venv/with-lint .venv/with-test
 # NOTEBOOK_FLAGS=--inplace stores the new outputs.
 notebooks: .venv/with-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter-execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
-
-quick: .venv/with-test
-	results=$$(mktemp -d) && trap 'rm -rf "$$results"' EXIT && \
-		$(BIN)/convexsched bench benchmarks/quick.toml --out "$$results"
 
 bench: .venv/with-fast
 	$(BIN)/convexsched solve paper-fig9 --plot docs/fig9.png

@@ -107,14 +107,18 @@ def year() -> Iterator[Figure]:
     yield speedup("least time with packets", partial(cs.solve, solar(365, HOUR, packets=True)), 60)
 
 
-def slots() -> Iterator[Figure]:
-    def median_time(method: str) -> float:
-        calls = (partial(cs.max_throughput, fifty_slots(seed), 50, method) for seed in range(30))
+def slots_speedup(method: str, least: float) -> Figure:
+    def median_time(name: str) -> float:
+        calls = (partial(cs.max_throughput, fifty_slots(seed), 50, name) for seed in range(30))
         return statistics.median(best_time(call, 2) for call in calls)
 
-    slow, fast = median_time("newton"), median_time("banded")
-    label = f"newton / banded, fifty fading slots ({slow * 1e3:.1f} / {fast * 1e3:.1f} ms)"
-    yield label, slow / fast, 3, INF
+    slow, fast = median_time("newton"), median_time(method)
+    label = f"newton / {method}, fifty fading slots ({slow * 1e3:.1f} / {fast * 1e3:.2f} ms)"
+    return label, slow / fast, least, INF
+
+
+def slots() -> Iterator[Figure]:
+    yield slots_speedup("banded", 3)
 
 
 def sensor() -> Iterator[Figure]:

@@ -7,7 +7,6 @@ the most bits and the least time, by the sweep and by the banded method, and sen
 proofs through the checker. It exits with 1 if a target is missed.
 """
 
-import statistics
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -16,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from banded import DAY, fifty_slots, solar
+from banded import DAY, slots_speedup, solar
 from speed import INF, Figure, best_time, report
 
 import convexsched as cs
@@ -27,13 +26,7 @@ from fading import compare_with_banded
 
 
 def slots() -> Iterator[Figure]:
-    def median_time(method: str) -> float:
-        calls = (partial(cs.max_throughput, fifty_slots(seed), 50, method) for seed in range(20))
-        return statistics.median(best_time(call, 3) for call in calls)
-
-    slow, fast = median_time("newton"), median_time("sweep")
-    label = f"newton / sweep, fifty fading slots ({slow * 1e3:.1f} / {fast * 1e3:.2f} ms)"
-    yield label, slow / fast, 15, INF
+    yield slots_speedup("sweep", 15)
 
 
 def minutes() -> Iterator[Figure]:

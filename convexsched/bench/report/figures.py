@@ -200,6 +200,21 @@ def _parameter_axis(axes: Axes, key: str, values: list[Any], wording: Wording) -
     return places
 
 
+def _lines(
+    panel: pd.DataFrame, key: str, second: list[str]
+) -> Iterator[tuple[dict[str, Any], pd.DataFrame]]:
+    """A line for each method and value of ``second``, with the setting that names it.
+
+    The optimum does not depend on an argument of a user's method. It then gets a single line.
+    """
+    for name, own in statistics.groups(panel, ["method"]):
+        same = (own.groupby(key)["value"].nunique(dropna=False) == 1).all()
+        if same and name["method"] == OPTIMUM and len(own) < len(panel):
+            yield name, own.drop_duplicates(key)
+        else:
+            yield from statistics.groups(own, ["method", *second])
+
+
 def _curves(panel: pd.DataFrame, key: str, second: list[str], looks: _Looks) -> Figure:
     """One figure: the mean value against ``key``, with a line for each method and ``second``."""
     goal, wording = looks.goal, looks.wording
@@ -208,13 +223,13 @@ def _curves(panel: pd.DataFrame, key: str, second: list[str], looks: _Looks) -> 
     places = _parameter_axis(axes, key, list(panel[key].unique()), wording)
     entries = []
     several = panel.loc[panel["value"].notna(), "method"].nunique() > 1
-    for index, (setting, line) in enumerate(statistics.groups(panel, ["method", *second])):
+    for index, (setting, line) in enumerate(_lines(panel, key, second)):
         if line["value"].isna().all():
             continue
         line, method = line.sort_values(key, key=lambda x: x.map(places)), setting.pop("method")
         # The colour always tells the method. Marker and dash also tell a second parameter.
         look = style(looks.places[method])
-        if second:
+        if setting:
             look = {**style(index), "color": look["color"]}
         if several:
             look |= _ON_TOP if method == OPTIMUM else _BENEATH

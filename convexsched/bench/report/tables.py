@@ -84,7 +84,8 @@ def _method_caption(frame: pd.DataFrame, printed: list[str], wording: Wording) -
         return f"{text}Time is as measured, as {mean}.{_notes_caption(frame, wording)}"
     text += (
         f"Success is a schedule verified optimal to {first['rtol']:g}, or a proved infeasibility. "
-        f"Time is {mean}, with any other run charged the limit of {si(first['time_limit'], 's')}."
+        f"Time is {mean}, in which a run without success counts as the time limit of "
+        f"{si(first['time_limit'], 's')}."
     )
     if "speed_up" in printed:
         text += f" Speed-up is over {wording.method(first['method'])}."
@@ -92,18 +93,19 @@ def _method_caption(frame: pd.DataFrame, printed: list[str], wording: Wording) -
         who = "Each time" if frame["ours"].all() else f"The time of {_joined(ours)}"
         text += f" {who} includes the certificate of optimality."
     if not (frame["ours"] | (frame["kind"] == "policy")).all():
-        text += f" {'Other' if ours else 'The'} schedules are verified off the clock."
+        text += f" {'The other times' if ours else 'The times'} do not include verification."
     if (frame["status"] == "unsupported").any():
-        text += " Unsupported cases are not runs"
-        text += ", and a speed-up is on the cases that both take." if "speed_up" in printed else "."
+        text += " Instances that a method does not support are not counted as runs."
+        if "speed_up" in printed:
+            text += " A speed-up uses the instances that both methods support."
     if solvers := (frame["ours"] & (frame["solver"] != "")).any():
         text += " The worst errors of the convex methods are after their own repair and polish."
     if solvers and "solver_error" in printed:
-        text += " The solver's error is the worst of its own optimum before those."
+        text += " The solver's error is the worst error of its optimal value before those steps."
     elif "solver_error" in printed:
-        text += " The solver's error is the worst of its own optimum, before any repair."
+        text += " The solver's error is the worst error of its optimal value, before any repair."
     if frame["heuristic"].any():
-        text += " Policies and heuristics claim no optimum: they are not scored, nor charged."
+        text += " Policies and heuristics have no success rate, and their times are as measured."
     return text + _notes_caption(frame, wording)
 
 
@@ -119,8 +121,9 @@ def _value_caption(frame: pd.DataFrame, values: pd.DataFrame, wording: Wording) 
     if frame["ours"].all():
         return f"{text}instances that are neither infeasible nor unsolved."
     text += (
-        "instances on which every line of a setting has a value (paired). A ratio is how many "
-        "times worse than the offline optimum a run is on its own instance. Time is as measured."
+        "instances on which all the methods compared have a result (paired). A ratio is the "
+        "factor by which a run is worse than the offline optimum of the same instance. Time is the "
+        "measured run time."
     )
     return text + _model_caption(frame, wording) + _notes_caption(frame, wording)
 

@@ -160,6 +160,21 @@ def test_each_policy_has_a_line_under_the_optimum(make_rows):
     assert all(line in lines for line in ([1, 2], [0.5, 1], [0.75, 1.5]))
 
 
+@pytest.mark.parametrize(("slope", "optima"), [(0, 1), (1, 2)])
+def test_the_optimum_is_drawn_once_if_the_second_parameter_does_not_move_it(
+    make_rows, slope, optima
+):
+    rows = [
+        {"method": method, "snr": snr, "load": load, "value": snr + rise * load}
+        for snr in (1.0, 2.0)
+        for load in (1.0, 2.0)
+        for method, rise in (("sweep", slope), ("mine:rule", 3))
+    ]
+    figure = drawn(make_rows(*rows))["completion-time-by-snr-poisson-10"]
+    names = [text.get_text().partition(",")[0] for text in figure.legends[0].get_texts()]
+    assert names == ["offline optimum"] * optima + ["mine:rule"] * 2
+
+
 @pytest.mark.usefixtures("blank_figures")
 def test_a_report_replaces_only_its_own_files(rows_file, tmp_path):
     out = report_rows(rows_file({"size": 1}, {"size": 2}), tmp_path / "out").folder

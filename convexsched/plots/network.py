@@ -87,10 +87,10 @@ def _node(scene: Scene, run: NetworkReplay, node: int, name: str, ax: Any) -> No
         opening = from_zero(closing[:-1]) + own.grid.harvest
         levels = np.column_stack((opening, closing)).ravel() / unit
         times = np.repeat(scene.times, 2)[1:-1]
-        ax.plot(times, levels, lw=1.2, color=LIMIT, ls="--", label="with what it takes")
+        ax.plot(times, levels, lw=1.2, color=LIMIT, ls="--", label="harvested + transferred in")
     if (joules := (grid.giver == node) @ given).any():
         levels = from_zero(np.cumsum(joules)) / unit
-        ax.plot(scene.times, levels, lw=1.2, color=LOAD, ls="-.", label="of which given")
+        ax.plot(scene.times, levels, lw=1.2, color=LOAD, ls="-.", label="transferred out")
     _name(ax, f"node {name}")
 
 

@@ -34,7 +34,8 @@ def plot_policy(
 ) -> "Figure":
     """Draw a best causal policy's power against the state of charge. Return the figure.
 
-    The figure has a curve for each chosen gain and harvest.
+    The figure has a curve for each chosen gain and harvest. The plotted numbers are in the units
+    that the axis labels name, such as mJ and mW, so use those units for any curve that you add.
 
     Parameters
     ----------

@@ -159,13 +159,15 @@ def rule_out_load(problem: Problem, grid: Grid) -> None:
     load = whole.effects_on("load")[0].limit
     if grid.cycle is not None:
         proof = Refutation(problem, "load", period := float(grid.end[-1]))
+        shortfall = (
+            f", even if nothing is sent: the {_joules(dot(grid.loads, grid.length))} that it draws "
+            f"in each cycle of {seconds(period)} cannot be served with the "
+            f"{_joules(_harvested(problem, period))} that a cycle harvests"
+        )
         raise InfeasibleError(
-            f"the harvest cannot sustain {load.label}, even if nothing is sent: the "
-            f"{_joules(dot(grid.loads, grid.length))} that it draws in each cycle of "
-            f"{seconds(period)} cannot be served with the {_joules(_harvested(problem, period))} "
-            "that a cycle harvests",
+            f"the harvest cannot sustain {load.label}",
             proof,
-            lambda: _needed_in_cycle(proof, grid, load),
+            lambda: _shortfall_in_cycle(proof, grid, shortfall, load),
         )
     k = int(np.argmax(empty))
     found = Refutation(problem, "load", float(whole.end[k]))
@@ -285,21 +287,29 @@ def _cycle_error(problem: Problem, grid: Grid, multipliers: Multipliers) -> Infe
         error = _deadline_error(problem, grid, interval, for_free)
         error.refutation = proof  # it holds for more problems, which a search for a size needs
         return error
+    shortfall = (
+        f": the {si(grid.dues[-1], 'bit')} due in each cycle of {seconds(period)} cannot be sent "
+        f"with the {_joules(_harvested(problem, period))} that a cycle harvests"
+    )
     return InfeasibleError(
-        f"the harvest cannot sustain the traffic: the {si(grid.dues[-1], 'bit')} due in each cycle "
-        f"of {seconds(period)} cannot be sent with the {_joules(_harvested(problem, period))} "
-        "that a cycle harvests",
+        "the harvest cannot sustain the traffic",
         proof,
-        lambda: _needed_in_cycle(proof, grid),
+        lambda: _shortfall_in_cycle(proof, grid, shortfall),
     )
 
 
-def _needed_in_cycle(proof: Refutation, grid: Grid, named: Cause | None = None) -> str:
-    """`_limits_needed`, and a remark if the battery may be to blame and not the harvest."""
+def _shortfall_in_cycle(
+    proof: Refutation, grid: Grid, shortfall: str, named: Cause | None = None
+) -> str:
+    """What follows "the harvest cannot sustain ...": the shortfall, and the limits in the proof.
+
+    If the proof needs the battery's capacity, the battery may be to blame and not the harvest.
+    """
     needed = _limits_needed(proof, grid, named)
     if grid.capacity < math.inf and _given(grid, "capacity") in needed:
-        return f"{needed}. The same harvest may do with a larger battery"
-    return needed
+        advice = "The same harvest may do with a larger battery"
+        return f" with so small a battery{shortfall}{needed}. {advice}"
+    return shortfall + needed
 
 
 def _of_goal(problem: Problem, limit: Cause) -> bool:

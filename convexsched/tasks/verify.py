@@ -51,6 +51,7 @@ class Report(Printable):
     _after_name = ": "
 
     #: A `~convexsched.proof.feasibility.Violation` for each constraint that the schedule breaks.
+    #: It describes the first breach of a built-in limit, and the worst breach of a custom one.
     violations: tuple[Violation, ...]
     #: For the goal "time", when the schedule sends its last bit. It is infinite if some bits are
     #: never sent.

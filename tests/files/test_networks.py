@@ -114,7 +114,8 @@ def test_a_schedule_has_a_panel_for_each_node_and_link(relay):
     names = [ax.get_ylabel().split("\n")[0] for ax in figure.axes]
     assert names == ["node source", "node relay", "link up", "link down", "power (W)"]
     ends = [{line.get_label(): line.get_ydata()[-1] for line in ax.lines} for ax in figure.axes]
-    assert (ends[0]["used"], ends[1]["with what it takes"], ends[3]["received"]) == (8, 4, 4)
+    available = ends[1]["harvested + transferred in"]
+    assert (ends[0]["used"], available, ends[3]["received"]) == (8, 4, 4)
     assert ends[4] == {"link up": 1, "link down": 1}  # two nodes' powers are not stacked
     plt.close(figure)
 

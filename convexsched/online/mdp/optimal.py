@@ -68,8 +68,9 @@ class OptimalPolicy(Printable):
     def most_charge(self) -> float:
         """The highest state of charge for which the policy plans, in joules.
 
-        The policy spends any charge above this at once. It equals the capacity, unless the horizon
-        is too short to fill the battery, or a part of the battery is enough.
+        The policy spends any charge above this at once. It is usually the capacity. It is less if
+        the horizon is too short to fill the battery, or if the battery is so large that storing
+        more would gain less than the tolerance.
         """
         return float(self._value_function.levels[-1])
 
@@ -103,7 +104,7 @@ class OptimalPolicy(Printable):
         Raises
         ------
         InvalidProblemError
-            If a value that is needed is missing, or the model has no such state.
+            If a value that is needed is missing, or the charge is above any that can occur.
         """
         model = self.model
         if harvest is None and len(model.harvest.rows) > 1:

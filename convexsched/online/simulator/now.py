@@ -32,8 +32,8 @@ class Now:
     #: is overdue. The pairs cover `~convexsched.MaxDelay`, `~convexsched.Deadlines` and the
     #: deadline of the goal "energy".
     due: Sequence[Pair]
-    #: The joules harvested so far. Harvests that arrive at an instant count as far as the battery
-    #: can take them, and a flow counts in full.
+    #: The joules harvested so far. A harvest that arrives at an instant counts after the storage
+    #: loss, and at most as the battery's capacity. A flow counts in full.
     harvested: float
     #: The power that sends the most bits per joule at the present gain. It is 0 without circuit
     #: power.

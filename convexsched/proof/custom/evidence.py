@@ -250,12 +250,12 @@ class Evidence:
                 bound, tuple(item.cut for item in proved[-1:]), not assumptions, (*assumptions,)
             )
         horizons = count(
-            len({item.bound for item in (found if assumptions else proved)}), "horizon"
+            len({item.bound for item in (found if assumptions else proved)}), "completion time"
         )
         premise = (
             f"the bound is proved up to {seconds(bracket.bound)}, and at {horizons} from there "
-            "on. Between those it is assumed, which is right if what can finish by one time can "
-            "also finish later"
+            "on. That no schedule finishes between those times is assumed. The assumption holds "
+            "if a transmission that can finish by some time can also finish later"
         )
         return ConditionalBound(
             bound, tuple(item.cut for item in proved), not assumptions, (*assumptions, premise)

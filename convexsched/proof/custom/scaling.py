@@ -70,8 +70,8 @@ class ScaledForm:
             )
         unproved = (
             "no range could be proved for some variables. It is assumed that the optimum can be "
-            f"had with {' and '.join(claims)}, each entry at most {ASSUMED_REACH} times its usual "
-            "size or the solver's value"
+            f"had with {' and '.join(claims)}, each entry at most {ASSUMED_REACH} times the larger "
+            "of its usual size and the solver's value"
         ) * bool(claims)
         return "; ".join(filter(None, (inexact_assumption(self.form.inexact), unproved)))
 

@@ -25,7 +25,7 @@ from convexsched.files.traces.read import open_table, read_samples
 from convexsched.files.traces.samples import Samples
 from convexsched.files.traces.spans import spacing, windows
 
-_DELIMITERS = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons", "|": "bars"}
+_DELIMITERS = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons", "|": "vertical bars"}
 
 
 def survey(path: Path, given: dict[str, Any], data: bool) -> Survey:

@@ -120,7 +120,7 @@ def _profile_figure(frame: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
         line = axes.plot(steps, shares, drawstyle="steps-post", markevery=marked, **look)
         entries.append((line[0], wording.method(method)))
     axes.set(xscale="log", xlim=(1, end), ylim=(-0.04, 1.04))
-    axes.set(xlabel="run time over the fastest method's", ylabel="share of cases solved")
+    axes.set(xlabel="run time relative to the fastest method", ylabel="share of cases solved")
     finish(figure, entries)
     yield "profile", figure
 
@@ -223,14 +223,16 @@ def _curves(panel: pd.DataFrame, key: str, second: list[str], looks: _Looks) -> 
     places = _parameter_axis(axes, key, list(panel[key].unique()), wording)
     entries = []
     several = panel.loc[panel["value"].notna(), "method"].nunique() > 1
-    for index, (setting, line) in enumerate(_lines(panel, key, second)):
+    levels = pd.Index(panel[second[0]].unique() if second else [])
+    for setting, line in _lines(panel, key, second):
         if line["value"].isna().all():
             continue
         line, method = line.sort_values(key, key=lambda x: x.map(places)), setting.pop("method")
-        # The colour always tells the method. Marker and dash also tell a second parameter.
+        # The colour tells the method. With a second parameter, marker and dash tell its value, and
+        # are the same for every method, so that a reader compares lines of the same setting.
         look = style(looks.places[method])
         if setting:
-            look = {**style(index), "color": look["color"]}
+            look = {**style(levels.get_loc(setting[second[0]])), "color": look["color"]}
         if several:
             look |= _ON_TOP if method == OPTIMUM else _BENEATH
         if wording.is_category(key):

@@ -173,6 +173,9 @@ def test_the_optimum_is_drawn_once_if_the_second_parameter_does_not_move_it(
     figure = drawn(make_rows(*rows))["completion-time-by-snr-poisson-10"]
     names = [text.get_text().partition(",")[0] for text in figure.legends[0].get_texts()]
     assert names == ["offline optimum"] * optima + ["mine:rule"] * 2
+    markers = [line.get_marker() for line in figure.legends[0].legend_handles]
+    assert markers[-2] != markers[-1]
+    assert optima == 1 or markers[:2] == markers[2:]  # the same load looks the same
 
 
 @pytest.mark.usefixtures("blank_figures")

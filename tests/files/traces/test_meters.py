@@ -204,6 +204,13 @@ def test_what_inspect_proposes_reads_a_flow(table, text, times, powers):
     assert_flow(cs.read_trace(keys.pop("file"), **keys), times, powers)
 
 
+def test_inspect_proposes_the_unit_of_a_product(table):
+    path = table("time (s),U (mV),I (mA)~0,500,4~10,250,4")
+    keys, doubts = inspected(path, "--column", "U", "--column", "I", "--set", "combine=product")
+    assert not doubts
+    assert_flow(cs.read_trace(keys.pop("file"), **keys), [0, 10, 20], [2e-3, 1e-3])
+
+
 @pytest.mark.parametrize("flags", [(), ("--set", "kind=flow")])
 def test_a_doubt_about_a_running_total_says_what_was_seen(table, flags):
     keys, doubts = inspected(table(quarters("E (Wh)", [1, 3, 4, 9])), *flags)

@@ -71,7 +71,8 @@ def choose_keys(found: Survey, given: dict[str, Any], data: bool, gains: bool) -
     if "column" not in given and "amount" not in given:
         best = _choose_values(found, data, gains)
     else:
-        best = [] if given.get("combine") == "product" else found.named("column")[:1]
+        named = found.named("column")
+        best = _product(named) if given.get("combine") == "product" else named[:1]
     chosen = best[:1] if "column" in found.keys else []
     column = chosen[0] if chosen else Column(0, "")
     stated = bases(given.get("unit") or column.unit)
@@ -84,6 +85,14 @@ def choose_keys(found: Survey, given: dict[str, Any], data: bool, gains: bool) -
         if data or "[data]" in stated or (not stated and packets):
             found.section = "data"
         _choose_units(found, column)
+
+
+def _product(factors: list[Column]) -> list[Column]:
+    """A column that stands for the product of these, if each of them states its unit."""
+    if not (factors and all(bases(column.unit) for column in factors)):
+        return []
+    unit = "*".join(spelled(column.unit) for column in factors)
+    return [Column(0, "", "numbers", unit)]
 
 
 def _choose_times(found: Survey, table: Table, given: dict[str, Any]) -> None:

@@ -89,7 +89,7 @@ def _power(scene: Scene, ax: Any) -> None:
     scene.steps(ax, times, radiated / unit, lw=1.1, label=label, **scene.own)
     for name, watts in means.items():
         if name == "leak" and watts.mean() < (bottom if logarithmic else top / _DWARFED):
-            ax.plot([], [], " ", label=f"mean leak {si(watts.mean(), 'W', 2)}")
+            ax.plot([], [], " ", label=f"mean leak {si(watts.mean(), 'W', 3)}")
         else:
             named = scene.averaged or name in _DRAINS
             label = name if named else f"{name}, mean over {width}"

@@ -129,7 +129,10 @@ class Scene:
 
     @cached_property
     def lost(self) -> Arrivals:
-        return spill(self.problem.energy, self.run)
+        """The spill, without the traces that a solver leaves where the battery is just full."""
+        lost = spill(self.problem.energy, self.run)
+        visible = lost.amounts > TIGHT * self.run.grid.capacity
+        return Arrivals(lost.times[visible], lost.amounts[visible])
 
     def harvested(self, seconds: Array) -> Array:
         """The joules harvested before each of these times, without the first charge."""

@@ -99,7 +99,10 @@ def plot_schedule(
         drawers = drawers_of(scene)
         listed, names = _listed_names(scene), panel_names([scene], sized=size is not None)
     else:
-        raise InvalidProblemError("plot_schedule takes a result, or a Problem and a Schedule")
+        raise InvalidProblemError(
+            "plot_schedule takes a result, or a Problem and a Schedule, or a Network and a "
+            "NetworkSchedule"
+        )
     if spell is not None:
         drawers["spell"] = partial(spell.close_up, scene)
 

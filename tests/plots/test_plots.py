@@ -41,6 +41,13 @@ def test_every_extension_shows():
     assert set(axes[-1].lines[0].get_ydata()) == {1, 0.4, 2}
 
 
+@pytest.mark.parametrize(("unused", "drawn"), [(1e-8, False), (1e-3, True)])
+def test_a_trace_of_spill_is_not_drawn(unused, drawn):
+    problem = make({0: 2, 1: 2}, {0: 2}, cs.BatteryCapacity(2))
+    axes = cs.plot_schedule(problem, cs.Schedule([0, 1, 2], [2 - unused, 1])).axes
+    assert ("spill" in axes[-1].get_legend_handles_labels()[1]) == drawn
+
+
 def test_the_callers_axes_are_used_and_no_figure_is_made():
     figure, axes = plt.subplots(2, 2)
     result = cs.solve(FIG9, "bisection")

@@ -69,8 +69,8 @@ class OptimalPolicy(Printable):
         """The highest state of charge for which the policy plans, in joules.
 
         The policy spends any charge above this at once. It is usually the capacity. It is less if
-        the horizon is too short to fill the battery, or if the battery is so large that storing
-        more would gain less than the tolerance.
+        the horizon is too short to fill the battery, or if a smaller battery already achieves the
+        same throughput to within the tolerance.
         """
         return float(self._value_function.levels[-1])
 

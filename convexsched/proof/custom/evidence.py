@@ -249,13 +249,14 @@ class Evidence:
             return ConditionalBound(
                 bound, tuple(item.cut for item in proved[-1:]), not assumptions, (*assumptions,)
             )
-        horizons = count(
-            len({item.bound for item in (found if assumptions else proved)}), "completion time"
+        tried = count(
+            len({item.bound for item in (found if assumptions else proved)}), "later time"
         )
         premise = (
-            f"the bound is proved up to {seconds(bracket.bound)}, and at {horizons} from there "
-            "on. That no schedule finishes between those times is assumed. The assumption holds "
-            "if a transmission that can finish by some time can also finish later"
+            f"it is proved that no schedule finishes before {seconds(bracket.bound)}, or at "
+            f"{tried} that the search tried. That none finishes between those times is assumed. "
+            "The assumption holds if a transmission that can finish by some time can also finish "
+            "later"
         )
         return ConditionalBound(
             bound, tuple(item.cut for item in proved), not assumptions, (*assumptions, premise)

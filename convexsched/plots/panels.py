@@ -48,7 +48,7 @@ def _energy(scene: Scene, ax: Any) -> None:
             left = (battery + np.repeat(from_zero(run.used), 2)[1:-1]) / unit
             ax.plot(times, left, lw=1.2, color=OTHER, ls="--", label="left for the radio")
         elif losses:
-            label = f"less {' and '.join(losses)}"
+            label = " − ".join(["harvested", *losses])
             curve(run.used + run.battery(), battery[0], color=OTHER, ls="--", label=label)
     ax.plot(scene.times, from_zero(run.used) / unit, label="used", **scene.own)
     if loaded[-1]:

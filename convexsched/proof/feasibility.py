@@ -48,7 +48,7 @@ def first_breach(
     time, amount = float(times[index]), float(excess[index])
     message = wording.format(time=si(time, "s", 10), amount=si(amount, unit))
     if more := len(within) - int(within.sum()) - 1:
-        message += f" (and at {count(more, 'later time')})"
+        message += f"; the same constraint is also violated at {count(more, 'later time')}"
     return [Violation(rule, time, amount, message)]
 
 
@@ -67,7 +67,7 @@ def overdrafts(run: Replay, tolerance: float) -> list[Violation]:
     for rule, chosen in _intervals_by_rule(
         grid, "harvested", overdrawn, "energy causality"
     ).items():
-        what = "the battery has held" if rule == "energy causality" else "it may"
+        what = "was available" if rule == "energy causality" else "it may"
         found += first_breach(
             rule,
             ledger.times[overdrawn[chosen]],

@@ -308,7 +308,7 @@ def _shortfall_in_cycle(
     needed = _limits_needed(proof, grid, named)
     if grid.capacity < math.inf and _given(grid, "capacity") in needed:
         advice = "The same harvest may do with a larger battery"
-        return f" with so small a battery{shortfall}{needed}. {advice}"
+        return f" with this battery{shortfall}{needed}. {advice}"
     return shortfall + needed
 
 

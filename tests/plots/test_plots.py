@@ -80,7 +80,7 @@ def test_the_node_shows_its_flow_its_losses_and_what_is_due():
     problem = cs.Problem(cs.Flow([0, 1], [5]), None, cs.AWGN(1, 1), limits)
     energy, data, power, _ = cs.plot_schedule(cs.max_throughput(problem, 2)).axes
     assert curves(energy)["harvested"][-1] == pytest.approx([2, 5])
-    assert curves(energy)["less storage loss"][-1] == pytest.approx([2, 4], rel=1e-5)
+    assert curves(energy)["harvested − storage loss"][-1] == pytest.approx([2, 4], rel=1e-5)
     assert curves(data)["due"][-1] == pytest.approx([2, 1.5])
     assert "flow" in power.get_legend_handles_labels()[1]
 

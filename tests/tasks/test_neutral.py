@@ -180,7 +180,7 @@ def test_a_cycle_that_outlasts_its_flow_gets_a_note():
     assert "the flow ends at 4 s, but the cycle lasts 9 s" in cs.max_throughput(LATE, 9).notes[0]
     size = cs.smallest(day(sun=9), "battery_capacity", deadline=2 * DAY)
     assert "the flow ends at" in size.notes[0]
-    assert "with so small a battery" in size.reason
+    assert "with this battery" in size.reason
     assert size.reason.endswith("may do with a larger battery")
 
 

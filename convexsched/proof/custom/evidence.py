@@ -249,14 +249,11 @@ class Evidence:
             return ConditionalBound(
                 bound, tuple(item.cut for item in proved[-1:]), not assumptions, (*assumptions,)
             )
-        tried = count(
-            len({item.bound for item in (found if assumptions else proved)}), "later time"
-        )
+        tried = len({item.bound for item in (found if assumptions else proved)})
         premise = (
-            f"it is proved that no schedule finishes before {seconds(bracket.bound)}, or at "
-            f"{tried} that the search tried. That none finishes between those times is assumed. "
-            "The assumption holds if a transmission that can finish by some time can also finish "
-            "later"
+            "a transmission that can finish by some time can also finish later. Without this "
+            "assumption, the proof rules out only the completion times before "
+            f"{seconds(bracket.bound)} and {count(tried, 'later one')}"
         )
         return ConditionalBound(
             bound, tuple(item.cut for item in proved), not assumptions, (*assumptions, premise)

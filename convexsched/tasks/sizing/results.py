@@ -82,7 +82,7 @@ class Size(Printable):
             ["deadline", seconds(self.deadline)],
             [f"least {self.key.replace('_', ' ')}", size_text(self.key, self.value, 8)],
             ["lower bound", f"{bound} (relative gap {self.gap:.1e})"],
-            *[["too small as", self.reason]] * bool(self.reason),
+            *[["too small because", self.reason]] * bool(self.reason),
             *[["first charge", first_charge_text(self.initial)]] * is_neutral(self.problem),
             ["certified", "yes" if self.certified else "NO: the least size is not proved"],
             ["method", f"{method}, {count(len(self.history), 'size')} tried"],

@@ -7,7 +7,7 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.files.tables.boundaries import Indices
 from convexsched.files.traces.doubts import doubts
-from convexsched.files.traces.samples import Samples, rises, screened
+from convexsched.files.traces.samples import rises, screened
 from convexsched.files.traces.spans import Window, between_readings, held_spans, instants, spacing
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import Array
@@ -44,25 +44,27 @@ def to_steps(window: Window) -> tuple[Array, Array, str]:
         window = between_readings(window)
     rows, starts, ends, lengths, gaps, uncut = held_spans(window)
     values, notes = _values(window, rows, 1.0 if uncut is None else 1 / uncut, gaps)
-    if uncut is not None:
-        notes = _on_spreading(window.samples, uncut) + notes
+    if window.samples.options.cumulative:
+        notes.insert(0, "each rise spread over the time since the reading before")
+    elif uncut is not None:
+        notes = ["each row's energy spread over its span", *_on_pauses(window, uncut), *notes]
+    elif window.samples.options.missing == "zero":
+        notes += _on_pauses(window, lengths)
     holes = np.flatnonzero(starts[1:] > ends[:-1]) + 1
     times = np.append(np.insert(starts, holes, ends[holes - 1]), ends[-1])
     total = None if window.samples.quantity == "gain" else float(values @ lengths)
     return times, np.insert(values, holes, 0.0), _summary(window, rows, times, total, notes)
 
 
-def _on_spreading(samples: Samples, lengths: Array) -> list[str]:
-    """Notes on metered energy. A long span may be one, or hide rows that were never written."""
-    notes, usual = ["each row's energy spread over its span"], spacing(lengths)[0]
-    if samples.options.cumulative:
-        return ["each rise spread over the time since the reading before"]
-    if not samples.options.max_gap and (long := int(np.sum(lengths > _LONG * usual))):
-        notes.append(
-            f"{count(long, 'span')} longer than the usual {seconds(usual)} (if rows are missing, "
-            f'set max_gap = "{_LONG * usual:.6g} s" and missing = "zero")'
-        )
-    return notes
+def _on_pauses(window: Window, lengths: Array) -> list[str]:
+    """A note on spans that are long but too short to count as gaps. They may hide lost rows."""
+    usual = spacing(lengths)[0]
+    if window.samples.options.max_gap or not (long := int(np.sum(lengths > _LONG * usual))):
+        return []
+    return [
+        f"{count(long, 'span')} longer than the usual {seconds(usual)} (if rows are missing, "
+        f'set max_gap = "{_LONG * usual:.6g} s" and missing = "zero")'
+    ]
 
 
 def _values(

@@ -24,7 +24,7 @@ from convexsched.proof.custom.ranges import ranges
 from convexsched.proof.custom.scaling import ScaledForm
 from convexsched.proof.feasibility import Violation
 from convexsched.proof.replay import Replay
-from convexsched.text import count, seconds
+from convexsched.text import seconds
 
 #: A last bit that leaves within this relative distance of the schedule's end leaves at the end.
 _VISIBLY_EARLY = 1e-6
@@ -249,11 +249,9 @@ class Evidence:
             return ConditionalBound(
                 bound, tuple(item.cut for item in proved[-1:]), not assumptions, (*assumptions,)
             )
-        tried = len({item.bound for item in (found if assumptions else proved)})
         premise = (
             "a transmission that can finish by some time can also finish later. Without this "
-            "assumption, the proof rules out only the completion times before "
-            f"{seconds(bracket.bound)} and {count(tried, 'later one')}"
+            f"assumption, the lower bound is {seconds(bracket.bound)}"
         )
         return ConditionalBound(
             bound, tuple(item.cut for item in proved), not assumptions, (*assumptions, premise)

@@ -1,6 +1,6 @@
 """Check a schedule against the custom constraints, by evaluating them in NumPy.
 
-See "What is checked" in docs/reference/constraints.md.
+See "The check" in docs/theory/constraints.md.
 """
 
 import threading

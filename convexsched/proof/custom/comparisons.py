@@ -1,6 +1,6 @@
 """Evaluate each kind of cvxpy constraint as comparisons of numbers, so that no solver judges it.
 
-See "What is checked" in docs/reference/constraints.md.
+See "The check" in docs/theory/constraints.md.
 """
 
 from collections.abc import Iterator

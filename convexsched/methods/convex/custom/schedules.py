@@ -1,8 +1,8 @@
 """Turn a solution under custom constraints into candidate schedules within the built-in limits.
 
 The repair knows nothing of custom constraints. So several candidates are proposed, each as close to
-the solution as it can be, and the check decides. See "What is checked" in
-docs/reference/constraints.md.
+the solution as it can be, and the check decides. See "The check" in
+docs/theory/constraints.md.
 """
 
 import math

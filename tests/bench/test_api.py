@@ -110,6 +110,7 @@ def gate(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("blank_figures")  # in this process, and not in the command's
+@pytest.mark.usefixtures("blank_figures")  # the command itself runs apart, and renders its own
 def test_the_quick_suite_writes_everything(tmp_path):
     text = (Path(__file__).parents[2] / "benchmarks" / "quick.toml").read_text()
     for full, small in ("repeats = 2", "repeats = 1"), ("sizes = [10, 40]", "sizes = [4, 8]"):

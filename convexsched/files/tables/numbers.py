@@ -63,7 +63,7 @@ def column_numbers(
         elif re.match(r"[-+\d.,]+ ?[^\W\d]", cells[index]):
             cause += "; a unit belongs to the whole column, not to its cells"
         else:
-            cause += "; mend the cell, or start its row with # if that is no sample"
+            cause += "; mend the cell, or start its row with # to skip the row"
         raise table.fault([column], index, cause)
     text = text.translate({ord(mark): ".", **dict.fromkeys(map(ord, groups))})
     return np.array(re.sub(rf"(?mi)^(?:{_MISSING})$", "nan", text).split("\n"), np.float64)

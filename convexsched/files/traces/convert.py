@@ -7,8 +7,16 @@ import numpy as np
 from convexsched.errors import InvalidProblemError
 from convexsched.files.tables.boundaries import Indices
 from convexsched.files.traces.doubts import doubts
+from convexsched.files.traces.options import Options
 from convexsched.files.traces.samples import rises, screened
-from convexsched.files.traces.spans import Window, between_readings, held_spans, instants, spacing
+from convexsched.files.traces.spans import (
+    Spans,
+    Window,
+    between_readings,
+    held_spans,
+    instants,
+    spacing,
+)
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.numerics import Array
 from convexsched.model.validation import LARGEST
@@ -42,24 +50,30 @@ def to_steps(window: Window) -> tuple[Array, Array, str]:
     """n + 1 times, the n values that hold between them, and the summary. A gap holds zero."""
     if window.samples.options.cumulative:
         window = between_readings(window)
-    rows, starts, ends, lengths, gaps, uncut = held_spans(window)
+    rows, starts, ends, lengths, gaps, uncut = spans = held_spans(window)
     values, notes = _values(window, rows, 1.0 if uncut is None else 1 / uncut, gaps)
+    notes = on_pauses(window.samples.options, spans) + notes
     if window.samples.options.cumulative:
         notes.insert(0, "each rise spread over the time since the reading before")
     elif uncut is not None:
-        notes = ["each row's energy spread over its span", *_on_pauses(window, uncut), *notes]
-    elif window.samples.options.missing == "zero":
-        notes += _on_pauses(window, lengths)
+        notes.insert(0, "each row's energy spread over its span")
     holes = np.flatnonzero(starts[1:] > ends[:-1]) + 1
     times = np.append(np.insert(starts, holes, ends[holes - 1]), ends[-1])
     total = None if window.samples.quantity == "gain" else float(values @ lengths)
     return times, np.insert(values, holes, 0.0), _summary(window, rows, times, total, notes)
 
 
-def _on_pauses(window: Window, lengths: Array) -> list[str]:
-    """A note on spans that are long but too short to count as gaps. They may hide lost rows."""
+def on_pauses(options: Options, spans: Spans) -> list[str]:
+    """A note on spans that are long but too short to count as gaps. They may hide lost rows.
+
+    That matters for metered energy, and whenever gaps are meant to count as zero.
+    """
+    matters = spans.uncut is not None or options.missing == "zero"
+    if not matters or options.max_gap or options.cumulative:
+        return []
+    lengths = spans.lengths if spans.uncut is None else spans.uncut
     usual = spacing(lengths)[0]
-    if window.samples.options.max_gap or not (long := int(np.sum(lengths > _LONG * usual))):
+    if not (long := int(np.sum(lengths > _LONG * usual))):
         return []
     return [
         f"{count(long, 'span')} longer than the usual {seconds(usual)} (if rows are missing, "

@@ -204,11 +204,12 @@ def test_what_inspect_proposes_reads_a_flow(table, text, times, powers):
     assert_flow(cs.read_trace(keys.pop("file"), **keys), times, powers)
 
 
-def test_a_pause_too_short_for_a_gap_is_noted_if_gaps_should_be_zero(read):
+def test_a_pause_too_short_for_a_gap_is_noted_if_gaps_should_be_zero(read, table):
     text = quarters("P (W)", [1, 2, None, None, 3, 4, 5])
     keys = {"kind": "flow", "unit": "W", "missing": "zero"}
     advice = re.search('max_gap = "(.*?)"', read(text, **keys).source)
     assert read(text, max_gap=advice[1], **keys).total == pytest.approx(15 * 900)
+    assert advice[0] in inspected(table(text), "--set", "missing=zero")[1]
 
 
 def test_inspect_proposes_the_unit_of_a_product(table):

@@ -15,7 +15,7 @@ from convexsched.files.documents import check_keys
 from convexsched.files.tables.table import MAX_TABLE_BYTES, Table
 from convexsched.files.tables.words import says
 from convexsched.files.traces import formats
-from convexsched.files.traces.convert import to_arrivals, to_steps
+from convexsched.files.traces.convert import on_pauses, to_arrivals, to_steps
 from convexsched.files.traces.doubts import doubts, is_running_total, seems_metered
 from convexsched.files.traces.inspection.columns import Column, bases, describe
 from convexsched.files.traces.inspection.proposal import STAND_IN, Survey, choose_keys
@@ -23,7 +23,7 @@ from convexsched.files.traces.mixtures import check_one_series
 from convexsched.files.traces.options import GAIN_KEYS, KEYS, PLAIN_KEYS, parse_options
 from convexsched.files.traces.read import open_table, read_samples
 from convexsched.files.traces.samples import Samples
-from convexsched.files.traces.spans import spacing, windows
+from convexsched.files.traces.spans import held_spans, spacing, windows
 
 _DELIMITERS = {"\t": "tabs", " ": "spaces", ",": "commas", ";": "semicolons", "|": "vertical bars"}
 
@@ -125,6 +125,8 @@ def _read_back(path: Path, found: Survey, given: dict[str, Any]) -> None:
                 _leave_doubtful(found, found.samples)
                 (window,) = windows([found.samples])
                 found.read = to_steps(window)[2] if gains else to_arrivals(window).source
+                if (options := window.samples.options).kind == "flow":
+                    found.doubts += on_pauses(options, held_spans(window))
     except InvalidProblemError as error:
         refusals.append(str(error))
     if found.table and found.timing:

@@ -48,7 +48,7 @@ def first_breach(
     time, amount = float(times[index]), float(excess[index])
     message = wording.format(time=si(time, "s", 10), amount=si(amount, unit))
     if more := len(within) - int(within.sum()) - 1:
-        message += f"; the same constraint is also violated at {count(more, 'later time')}"
+        message += f"; the same holds at {count(more, 'later time')}"
     return [Violation(rule, time, amount, message)]
 
 

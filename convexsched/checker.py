@@ -714,7 +714,7 @@ def check(document: Any, widest: float = math.inf) -> list[str]:
         gap = UP.divide(distance, smaller) if distance else ZERO
         if not float(gap) <= widest:
             raise NotProved(
-                f"the value and the bound hold, but their gap of {float(gap):.3g} is above {widest:g}"
+                f"value and bound hold, but their gap of {float(gap):.3g} is above {widest:g}"
             )
         since = f", counted from {show(origin)} s, when a bit could first be sent" if origin else ""
         return [

@@ -183,7 +183,10 @@ class Table:
 
     def fault(self, columns: Sequence[int], index: int, cause: str) -> InvalidProblemError:
         """An error that names the file, row and cell. ``cause`` follows the cell's text."""
-        cell = " ".join(str(self.text(column)[index]).strip() for column in columns).strip()
+        cells = {column: str(self.text(column)[index]).strip() for column in columns}
+        if empty := [column for column, text in cells.items() if not text]:
+            columns = empty[:1]  # of several cells that make one value, this one is at fault
+        cell = " ".join(cells[column] for column in columns)
         return InvalidProblemError(
             f"{self.path}, row {self.rows[index]}, {' and '.join(map(self.name, columns))}: "
             f"{f'{cell[:70]!r}' if cell else 'an empty cell'} {cause}"

@@ -101,6 +101,7 @@ def _note(breach: Violation, coarse: int, fine: int) -> str:
     """The note for a breach that shows only on the finer grid."""
     return (
         f"the answer keeps {breach.rule!r} on the problem's grid of {count(coarse, 'interval')}, "
-        f"but breaks it on one of {fine:,}: {breach.message}. If the rule changes at times of its "
-        "own, name them in its epochs. If it is a process in continuous time, give it fine epochs"
+        f"but breaks it on a finer grid of {fine:,}: {breach.message}. "
+        "If the rule changes at times of its own, name them in its epochs. "
+        "If it is a process in continuous time, give it fine epochs"
     )

@@ -250,7 +250,7 @@ class Evidence:
                 bound, tuple(item.cut for item in proved[-1:]), not assumptions, (*assumptions,)
             )
         premise = (
-            "a transmission that can finish by some time can also finish later. Without this "
+            "a transmission that can finish at some time can also finish later. Without this "
             f"assumption, the lower bound is {seconds(bracket.bound)}"
         )
         return ConditionalBound(

@@ -212,6 +212,12 @@ def test_a_pause_too_short_for_a_gap_is_noted_if_gaps_should_be_zero(read, table
     assert advice[0] in inspected(table(text), "--set", "missing=zero")[1]
 
 
+def test_the_empty_cell_of_a_product_is_named(read):
+    keys = {"column": [2, 3], "combine": "product", "unit": "V*mA", "kind": "flow"}
+    with pytest.raises(cs.InvalidProblemError, match="row 3, column 'I': an empty cell"):
+        read("time,U,I~0,3,2~10,3,~20,3,2", **keys)
+
+
 def test_inspect_proposes_the_unit_of_a_product(table):
     path = table("time (s),U (mV),I (mA)~0,500,4~10,250,4")
     keys, doubts = inspected(path, "--column", "U", "--column", "I", "--set", "combine=product")

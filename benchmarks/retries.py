@@ -30,7 +30,7 @@ from convexsched.methods.convex.network import engine as network_engine
 from convexsched.methods.recovery.repair import Plan
 from convexsched.methods.search import engine
 from convexsched.methods.search.horizon_search import HorizonSearch
-from convexsched.tasks.sizing import proofs
+from convexsched.tasks.sizing import first_charge, proofs
 from convexsched.tasks.solve import optimise
 
 
@@ -93,6 +93,7 @@ MECHANISMS = {
     "catching up on a deadline": function(Plan, "_catch_up", fires=always),
     "polish": function(engine.Engine, "polish", fires=always),
     "worst window of a size's proof": function(proofs, "_extend_worst_window"),
+    "shortfall of a cycle": function(first_charge, "_falls_short", False),
 }
 
 

@@ -2,10 +2,15 @@
 
 from contextlib import suppress
 
+import numpy as np
+
 from convexsched.errors import ConvexSchedError
+from convexsched.model.grid import Grid
 from convexsched.model.limits import EnergyNeutral, is_neutral, with_limits
 from convexsched.proof.replay import Replay
+from convexsched.proof.windows import worst_window
 from convexsched.tasks.results import first_charge
+from convexsched.tasks.sizing.proofs import break_even_candidates
 from convexsched.tasks.sizing.results import NEUTRAL_ADVICE
 from convexsched.tasks.sizing.search import SizeSearch
 from convexsched.text import si
@@ -28,9 +33,20 @@ def first_charge_spent(search: SizeSearch, run: Replay) -> float:
         bracket = search.bracket(neutral)
         bracket.rule_out()
         if bracket.custom is not None or not bracket.offer(run.schedule):
+            if _falls_short(bracket.trimmed):
+                return spent
             search.solve(bracket)
         return 0.0
     return spent
+
+
+def _falls_short(grid: Grid) -> bool:
+    """Whether some part of the cycle lacks the energy to send its bits at the least cost per bit.
+
+    That settles the question for most sensors, and saves a solve.
+    """
+    with np.errstate(all="ignore"):
+        return any(worst_window(grid, found)[0] < 0 for found in break_even_candidates(grid))
 
 
 def first_charge_note(spent: float, initial: float) -> str:

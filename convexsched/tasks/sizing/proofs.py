@@ -61,8 +61,7 @@ def extend_proof(
         extended = _extend_unchanged(replace(proof, horizon=horizon), part, span, precision)
         span = (extended[0] if extended else span[0], span[1])
         return (
-            _extend_worst_window(_break_even_candidates, part, deadline, span, precision)
-            or extended
+            _extend_worst_window(break_even_candidates, part, deadline, span, precision) or extended
         )
 
     def own_multipliers(grid: Grid) -> list[Multipliers]:
@@ -129,7 +128,7 @@ def _extend_worst_window(
     return _extend_unchanged(windowed(size)[1], part, span, precision, size)
 
 
-def _break_even_candidates(grid: Grid) -> list[Multipliers]:
+def break_even_candidates(grid: Grid) -> list[Multipliers]:
     """Multipliers under which a bit is worth the least energy that sending it can take.
 
     The first prices a bit in its own interval, which suits bits that must leave at once. The second

@@ -40,7 +40,7 @@ def read_datasheet(node: Section) -> Datasheet:
     return Datasheet(
         _battery(node["battery"])[1] if "battery" in node else None,
         _area(energy) if "area" in energy else None,
-        _starts_full(energy),
+        is_full(energy.get("initial")),
     )
 
 
@@ -59,7 +59,7 @@ def in_model_terms(node: Section) -> dict[str, Any]:
             raise InvalidProblemError("[battery] does not go with unlimited mains power")
         constraints = {**constraints, _CAPACITY: _battery(tables.pop("battery"))[0]}
     energy = dict(energy)
-    if _starts_full(energy):
+    if is_full(energy.get("initial")):
         with located("[constraints]"):
             capacity = parse_quantity(constraints.get(_CAPACITY, math.inf), "energy", _CAPACITY)
         if capacity == math.inf:
@@ -90,8 +90,9 @@ def with_capacity(node: Section, capacity: object, where: str) -> dict[str, Any]
     return tables | {"constraints": {**constraints, _CAPACITY: joules}}
 
 
-def _starts_full(energy: Section) -> bool:
-    return str(energy.get("initial")).strip().casefold() == "full"
+def is_full(initial: object) -> bool:
+    """Whether the value of the key ``initial`` asks for a full battery."""
+    return str(initial).strip().casefold() == "full"
 
 
 def _area(energy: Section) -> float:

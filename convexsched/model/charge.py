@@ -61,13 +61,18 @@ def closed_cycle(grid: Grid, closing: float, *, any_charge: bool) -> Grid:
     return replace(closed, harvest=np.append(fullest, grid.harvest[1:]), cycle=cycle).summed()
 
 
+def surviving_shares(retention: Array) -> Array:
+    """For each interval k, the share κ_{k+1} ⋯ κ_n of its closing charge that lasts to the end."""
+    return np.append(np.cumprod(retention[:0:-1])[::-1], 1.0)
+
+
 def steady_charge(retention: Array, added: Array) -> tuple[float, float]:
     """The highest charge that comes round again if nothing spills, and an upper bound on that.
 
     A cycle of y_k = κ_k y_{k-1} + added_k takes y to K y + B, so the charge is B / (1 - K). With no
     leak it is infinite, unless B is negative. It is zero if no charge comes round.
     """
-    surviving = np.append(np.cumprod(retention[:0:-1])[::-1], 1.0)
+    surviving = surviving_shares(retention)
     gained = math.fsum((surviving * added).data)
     leaks = np.count_nonzero(retention < 1)
     error = (SUM_ROUNDING + 2 * RETENTION_ROUNDING * leaks) * dot(surviving, np.abs(added))

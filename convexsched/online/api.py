@@ -25,10 +25,8 @@ from convexsched.proof.feasibility import Violation
 from convexsched.proof.goals import choose_goal
 from convexsched.proof.infeasibility import rule_out_load
 from convexsched.tasks.arguments import explaining_slips
-from convexsched.tasks.verify import verify
+from convexsched.tasks.verify import FEASIBILITY_RTOL, verify
 from convexsched.text import seconds, si
-
-_SLACK = 1e-9  # the relative breach of a limit that is forgiven, as in `verify`
 
 
 @explaining_slips
@@ -103,7 +101,7 @@ def simulate(
         raise
 
     replay = bracket.replay(schedule)
-    value, missed = bracket.score(replay, _SLACK)
+    value, missed = bracket.score(replay, FEASIBILITY_RTOL)
     # The transmitter enforces every limit but these, so any other breach is a numerical fault.
     unenforced = {effect.rule for effect in bracket.grid.effects_on("due")}
     if bracket.grid.uncut is not None:  # nothing stops a policy from spending what the load needs

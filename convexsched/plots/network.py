@@ -16,7 +16,7 @@ from convexsched.model.network.parts import Network
 from convexsched.model.network.schedule import NetworkSchedule
 from convexsched.model.numerics import Array, from_zero
 from convexsched.plots.panels import PANELS
-from convexsched.plots.scene import Scene
+from convexsched.plots.scene import Scene, axis_zero
 from convexsched.plots.style import (
     LEAK,
     LIMIT,
@@ -57,8 +57,7 @@ def network_panels(network: Network, schedule: NetworkSchedule) -> tuple[Scene, 
     grid = network_grid(network)
     end = float(schedule.times[-1] or grid.start[-1] or 1.0)  # if nothing was sent, the silence
     run = replay_network(grid, schedule, end)
-    first = float(run.grid.end[0])
-    since = first if 0.9 * end < first < end and first > 1e6 else 0.0
+    since = axis_zero(float(run.grid.end[0]), end)
     panels: dict[str, Panel] = {}
     for i, (name, node) in enumerate(network.nodes.items()):
         scene = _Part(node.problem, run.nodes[i], since)
@@ -85,8 +84,8 @@ def _node(scene: Scene, run: NetworkReplay, node: int, name: str, ax: Any) -> No
     if energy is not None and given[grid.taker == node].any():
         closing = own.ledger.harvested[own.ledger.at_ends]
         opening = from_zero(closing[:-1]) + own.grid.harvest
-        levels = np.column_stack((opening, closing)).ravel() / unit
-        times = np.repeat(scene.times, 2)[1:-1]
+        seconds, joules = scene.path(opening, closing)
+        times, levels = scene.on_axis(seconds), joules / unit
         ax.plot(times, levels, lw=1.2, color=LIMIT, ls="--", label="harvested + transferred in")
     if (joules := (grid.giver == node) @ given).any():
         levels = from_zero(np.cumsum(joules)) / unit

@@ -99,7 +99,7 @@ class Scene:
         events = [schedule.times[:-1][schedule.powers > 0]]
         events += [part.times for part in (self.problem.energy, self.problem.data) if part]
         first = min(float(times[times > 0].min(initial=end)) for times in events)
-        return first if 0.9 * end < first < end and first > 1e6 else 0.0
+        return axis_zero(first, end)
 
     @property
     def clock(self) -> tuple[float, str]:
@@ -208,6 +208,11 @@ class Scene:
             levels = np.full(len(times), 0.04 * row)
             style |= {"ms": 3, "mew": 0.7, "transform": ax.get_xaxis_transform(), "clip_on": False}
         ax.plot(times[kept], levels[kept], marker, **style)
+
+
+def axis_zero(first: float, end: float) -> float:
+    """The time of the ``first`` event if it follows a long wait, as on a Unix clock; else zero."""
+    return first if 0.9 * end < first < end and first > 1e6 else 0.0
 
 
 def _round_width(least: float) -> tuple[float, str]:

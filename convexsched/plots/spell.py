@@ -108,8 +108,7 @@ def spell_of(size: Size) -> Spell | None:
     if bracket.idle or not proof.bit_worths.any():  # as where no mode is within the peak
         return None
     grid = bracket.trimmed
-    found = Multipliers(proof.energy_prices, proof.bit_worths).at(proof.times, grid.start)
-    window = _proving_window(grid, found)
+    window = _proving_window(grid, proof.multipliers_on(grid))
     priced, worth = (x > TIGHT * x.max() for x in (window.price, window.worth))
     return _spell(bracket.grid, _padded(priced, bracket.grid), _padded(worth, bracket.grid))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from convexsched.model.arrivals import Arrivals, Flow
 from convexsched.model.channels.modes import Modes
+from convexsched.model.charge import surviving_shares
 from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array, Indices, Mask, capped_recursion
 from convexsched.model.schedule import power_at
@@ -171,8 +172,7 @@ def at_break_even(grid: Grid) -> Multipliers:
     λ_k times the fewest joules that a bit can cost the battery. Their bound is tight for a sensor
     whose radio is seldom on, as that sends every bit at this least cost.
     """
-    retention = grid.retentions
-    price = np.append(np.cumprod(retention[:0:-1])[::-1], 1.0)
+    price = surviving_shares(grid.retentions)
     with np.errstate(all="ignore"):
         if isinstance(grid.channel, Modes) and grid.mode_powers is not None:
             joules_per_bit = (

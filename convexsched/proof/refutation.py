@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from convexsched.model.events import build_grid, with_data_capped
+from convexsched.model.grid import Grid
 from convexsched.model.numerics import Array
 from convexsched.model.problem import Problem, without_customs
 from convexsched.proof.duality import Multipliers, dual_function, not_yet_due
@@ -35,6 +36,10 @@ class Refutation:
     goal: str = "time"  #: like the deadline, as it was asked
     deadline: float | None = None
 
+    def multipliers_on(self, grid: Grid) -> Multipliers:
+        """The multipliers in force as each interval of a grid opens."""
+        return Multipliers(self.energy_prices, self.bit_worths).at(self.times, grid.start)
+
     def margin(self, problem: Problem) -> float:
         """The dual function of these multipliers on any problem. Below zero, that is infeasible.
 
@@ -58,7 +63,7 @@ class Refutation:
         if owed > grid.total:
             return grid.total - owed
         grid = grid.trimmed()
-        found = Multipliers(self.energy_prices, self.bit_worths).at(self.times, grid.start)
+        found = self.multipliers_on(grid)
         # supply - demand, + w_n (A_n - D_n) if only the bits that are due need be sent
         waived = not_yet_due(grid, found.worth)[-1] if self.claim == "due" else 0.0
         return dual_function(grid, found) + float(waived)

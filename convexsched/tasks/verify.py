@@ -37,6 +37,9 @@ _FINER, _FINER_WITH_CUSTOM = 100, 10
 #: The finest tolerance to ask for: a few roundings of a double.
 _FINEST_RTOL = 1e-15
 
+#: The relative breach of a limit that is taken for rounding, in a schedule that is not our own.
+FEASIBILITY_RTOL = 1e-9
+
 
 @dataclass(frozen=True, repr=False)
 class Report(Printable):
@@ -145,7 +148,7 @@ def verify(
     schedule: Any,
     rtol: float = 1e-6,
     *,
-    feasibility_rtol: float = 1e-9,
+    feasibility_rtol: float = FEASIBILITY_RTOL,
     goal: str | None = None,
     deadline: float | None = None,
 ) -> Report:

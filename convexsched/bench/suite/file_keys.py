@@ -10,6 +10,7 @@ from typing import Any
 from convexsched.bench.rows import Value
 from convexsched.bench.suite.values import Sweep
 from convexsched.errors import InvalidProblemError, UnsupportedError
+from convexsched.files.datasheet import is_full
 from convexsched.files.problems import read_problem, with_battery
 from convexsched.model.limits import BatteryCapacity
 from convexsched.model.validation import is_number
@@ -41,7 +42,7 @@ def may_start_full(document: dict[str, Any], sweeps: Mapping[str, Sweep]) -> boo
     """Whether a first charge follows the capacity, so that each one needs the file read anew."""
     swept = [(key, item) for key, sweep in sweeps.items() for item in sweep.typed]
     charges = (item for key, item in (*_walk(document), *swept) if key.endswith("energy.initial"))
-    return any(str(item).strip().casefold() == "full" for item in charges)
+    return any(map(is_full, charges))
 
 
 def dotted_keys(table: Any) -> list[str]:

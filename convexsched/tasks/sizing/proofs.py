@@ -65,7 +65,7 @@ def extend_proof(
         )
 
     def own_multipliers(grid: Grid) -> list[Multipliers]:
-        return [Multipliers(proof.energy_prices, proof.bit_worths).at(proof.times, grid.start)]
+        return [proof.multipliers_on(grid)]
 
     # A proof stops at the first deadline that is missed. Its multipliers may rule out larger sizes
     # in a later window, so look over the whole grid first.
@@ -218,8 +218,8 @@ def infeasibility_error(
         bracket = EnergyBracket(without_customs(problem), deadline)
         bracket.rule_out()
         if proof is not None and not bracket.idle:
-            grid, multipliers = bracket.trimmed, Multipliers(proof.energy_prices, proof.bit_worths)
-            rule_out_deadlines(bracket.problem, grid, multipliers.at(proof.times, grid.start))
+            grid = bracket.trimmed
+            rule_out_deadlines(bracket.problem, grid, proof.multipliers_on(grid))
     except InfeasibleError as error:
         return error
     return None
@@ -231,7 +231,7 @@ def _harvest_unpriced(proof: Refutation, boundless: Problem) -> Refutation:
     A solver leaves a tiny λ there. Times `BOUNDLESS` joules, that would swamp the margin.
     """
     grid = build_grid(without_customs(boundless), deadline=proof.horizon)
-    multipliers = Multipliers(proof.energy_prices, proof.bit_worths).at(proof.times, grid.start)
+    multipliers = proof.multipliers_on(grid)
     free_energy = np.minimum(grid.harvested, grid.capacity + grid.inflow) > math.sqrt(BOUNDLESS)
     # With λ = 0 and no bound on the rate, the profit is infinite unless w = 0 too.
     free_bits = (

@@ -2,27 +2,16 @@
 
 from dataclasses import replace
 
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from drawn import curves
 
 import convexsched as cs
 from convexsched.plots.spell import Spell, spell_of
 
-matplotlib.use("agg")
 HOUR, DAY, DAYS = 3600.0, 86400.0, 40
 AIR, NOTHING = cs.AWGN(1, 1), cs.Arrivals([], [])
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
-def curves(ax):
-    return {line.get_label(): line.get_xydata() for line in ax.lines}
 
 
 def names(figure):

@@ -1,24 +1,13 @@
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from drawn import curves
 from instances import make
 
 import convexsched as cs
 from convexsched.plots.style import OFFLINE
 
-matplotlib.use("agg")
 FIG9 = cs.load_problem("paper-fig9")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
-def curves(ax):
-    return {line.get_label(): line.get_xydata() for line in ax.lines}
 
 
 def test_figure_9_marks_where_the_battery_is_empty():
